@@ -1,0 +1,1 @@
+//! Register windows and interrupts, with no knowledge of records.

@@ -1,0 +1,1 @@
+//! Start-up, the shell and the operator's tools.

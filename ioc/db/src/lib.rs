@@ -1,0 +1,1 @@
+//! The process database: records, links, scanning, alarms and monitors.

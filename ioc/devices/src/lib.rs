@@ -1,0 +1,1 @@
+//! Device support: joins records to drivers.

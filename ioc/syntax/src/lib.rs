@@ -1,0 +1,1 @@
+//! Parsers for the text that users bring to an IOC.

@@ -1,0 +1,1 @@
+//! Real-time threads, clocks, locked memory and lock-free parts.
