@@ -1,0 +1,31 @@
+//! Keeps a real-time thread from faulting a page. These calls are slow, and belong to start-up.
+#![allow(unsafe_code)]
+
+use nix::sys::mman::{MlockAllFlags, mlockall};
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
+
+/// Faults in and locks all that is mapped now. Later mappings, such as clients' buffers, stay unlocked.
+///
+/// The error is a sentence for the operator, with the cure.
+pub fn lock_current() -> Result<(), String> {
+    mlockall(MlockAllFlags::MCL_CURRENT).map_err(|cause| {
+        let limit = match getrlimit(Resource::RLIMIT_MEMLOCK) {
+            Ok((bytes, _)) if bytes != RLIM_INFINITY => format!("; the limit is {} KiB", bytes / 1024),
+            _ => String::new(),
+        };
+        format!(
+            "memory is not locked, so a page fault can delay a scan ({}{limit}): grant CAP_IPC_LOCK, \
+             or lift the limit with `ulimit -l unlimited` or systemd's LimitMEMLOCK=infinity",
+            cause.desc()
+        )
+    })
+}
+
+/// Gives the heap's free pages back to the kernel. Other C libraries than glibc do so unasked.
+pub fn trim() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: `malloc_trim` has no precondition, and takes the heap's own locks.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
