@@ -1,0 +1,135 @@
+//! Files as text: the one place that knows about encodings and line endings.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::path::Path;
+use std::sync::OnceLock;
+
+use crate::Diagnostic;
+
+/// The size of the largest file that is read, in bytes.
+pub const MAX_SIZE: u64 = 1 << 30;
+
+/// A named text in UTF-8, with `\n` line endings and no byte-order mark.
+#[derive(Clone, Debug)]
+pub struct Source {
+    name: String,
+    text: String,
+    /// Only errors need this, so a clean file never pays for it.
+    line_starts: OnceLock<Vec<usize>>,
+}
+
+/// A stretch of one line of a [`Source`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Span {
+    /// The line, counted from 1.
+    pub line: u32,
+    /// The number of bytes before it on that line.
+    pub start: u32,
+    /// Its length in bytes.
+    pub len: u32,
+}
+
+impl Source {
+    /// Reads and decodes a regular file of at most [`MAX_SIZE`] bytes.
+    pub fn read(path: impl AsRef<Path>) -> Result<Self, Diagnostic> {
+        let name = path.as_ref().display().to_string();
+        match read_bounded(path.as_ref()) {
+            Ok(bytes) => Ok(Self::new(name, bytes)),
+            Err(cause) => Err(Diagnostic::error(format!("cannot read `{name}`: {cause}"))),
+        }
+    }
+
+    /// Decodes UTF-8 or UTF-16, with or without a byte-order mark. Bytes that are not UTF-8 are taken as Latin-1.
+    pub fn new(name: impl Into<String>, text: impl Into<Vec<u8>>) -> Self {
+        Self { name: name.into(), text: normalise(decode(text.into())), line_starts: OnceLock::new() }
+    }
+
+    /// The name that errors show.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The decoded text.
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// One line, counted from 1, without its ending.
+    pub fn line(&self, number: u32) -> Option<&str> {
+        let starts = self
+            .line_starts
+            .get_or_init(|| std::iter::once(0).chain(self.text.match_indices('\n').map(|(at, _)| at + 1)).collect());
+        let index = (number as usize).checked_sub(1)?;
+        let end = starts.get(index + 1).map_or(self.text.len(), |next| next - 1);
+        Some(&self.text[*starts.get(index)?..end])
+    }
+}
+
+impl Span {
+    /// The span of `len` bytes that begins `start` bytes into `line`.
+    pub fn new(line: u32, start: usize, len: usize) -> Self {
+        let narrow = |count| u32::try_from(count).unwrap_or(u32::MAX);
+        Self { line, start: narrow(start), len: narrow(len) }
+    }
+}
+
+fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
+    let too_large = || io::Error::other("it is larger than the limit of 1 GiB");
+    // Asked before opening, because opening a pipe can wait for ever.
+    let metadata = fs::metadata(path)?;
+    if metadata.is_dir() {
+        return Err(io::Error::other("it is a directory"));
+    } else if !metadata.is_file() {
+        return Err(io::Error::other("it is a device, pipe or socket, not a regular file"));
+    } else if metadata.len() > MAX_SIZE {
+        return Err(too_large());
+    }
+    let mut bytes = Vec::with_capacity(metadata.len() as usize + 1);
+    File::open(path)?.take(MAX_SIZE + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_SIZE { Err(too_large()) } else { Ok(bytes) }
+}
+
+fn decode(bytes: Vec<u8>) -> String {
+    if let Some(unit) = utf16_byte_order(&bytes) {
+        let (pairs, odd_byte) = bytes.as_chunks();
+        let units = pairs.iter().map(|&pair| unit(pair)).chain(odd_byte.iter().map(|&byte| byte.into()));
+        return char::decode_utf16(units).map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)).collect();
+    }
+    String::from_utf8(bytes).unwrap_or_else(|error| {
+        let mut text = String::with_capacity(error.as_bytes().len());
+        for chunk in error.as_bytes().utf8_chunks() {
+            text.push_str(chunk.valid());
+            text.extend(chunk.invalid().iter().copied().map(char::from));
+        }
+        text
+    })
+}
+
+/// Without a mark, UTF-16 shows itself by the zero half of each ASCII character.
+fn utf16_byte_order(bytes: &[u8]) -> Option<fn([u8; 2]) -> u16> {
+    let sample = bytes[..bytes.len().min(4096)].as_chunks::<2>().0;
+    let ascii_with_zero_in = |half: usize| {
+        let count = sample.iter().filter(|pair| pair[half] == 0 && pair[1 - half] != 0).count();
+        count * 3 > sample.len()
+    };
+    match bytes {
+        [0xff, 0xfe, ..] => Some(u16::from_le_bytes),
+        [0xfe, 0xff, ..] => Some(u16::from_be_bytes),
+        _ if ascii_with_zero_in(1) => Some(u16::from_le_bytes),
+        _ if ascii_with_zero_in(0) => Some(u16::from_be_bytes),
+        _ => None,
+    }
+}
+
+fn normalise(mut text: String) -> String {
+    let marks = text.len() - text.trim_start_matches('\u{feff}').len();
+    text.drain(..marks);
+    if !text.contains('\r') {
+        text
+    } else if text.contains('\n') {
+        text.replace("\r\n", "\n")
+    } else {
+        text.replace('\r', "\n")
+    }
+}
