@@ -1,5 +1,6 @@
 //! The words, punctuation and comments that database, substitutions and access security files share.
 
+use crate::diagnostic::MAX_ERRORS;
 use crate::{Diagnostic, Source, Span};
 
 /// A cursor in a text. A copy of it is a point to return to.
@@ -37,6 +38,17 @@ pub(crate) struct Alphabet {
 /// The words of definitions and of record names.
 pub(crate) static NAMES: Alphabet = Alphabet::new(b"_-+:.[]<>;", false);
 
+/// Succeeds if there are no faults, and otherwise gives the first of them in order.
+pub(crate) fn conclude(mut faults: Vec<Fault>, source: &Source) -> Result<(), Vec<Diagnostic>> {
+    if faults.is_empty() {
+        return Ok(());
+    }
+    faults.sort_by_key(|fault| fault.span);
+    let stopped = (faults.len() >= MAX_ERRORS).then(Diagnostic::too_many);
+    let locate = |fault: Fault| Diagnostic::error(fault.message).at(source, fault.span).hint(fault.hint);
+    Err(faults.into_iter().take(MAX_ERRORS).map(locate).chain(stopped).collect())
+}
+
 impl Alphabet {
     /// Bare words are made of letters, digits and `punctuation`.
     pub const fn new(punctuation: &[u8], single_quotes: bool) -> Self {
@@ -53,14 +65,16 @@ impl Alphabet {
     }
 }
 
+impl Word<'_> {
+    pub fn is_quoted(&self) -> bool {
+        self.span.len as usize != self.text.len()
+    }
+}
+
 impl Fault {
     #[cold]
     pub fn new(span: Span, message: impl Into<String>, hint: Option<String>) -> Box<Self> {
         Box::new(Self { span, message: message.into(), hint })
-    }
-
-    pub fn diagnostic(self, source: &Source) -> Diagnostic {
-        Diagnostic::error(self.message).at(source, self.span).hint(self.hint)
     }
 }
 
@@ -91,6 +105,11 @@ impl<'a> Lexer<'a> {
         let found = self.peek() == Some(byte);
         self.at += usize::from(found);
         found
+    }
+
+    #[inline]
+    pub fn expect(&mut self, byte: u8) -> Parsed<()> {
+        if self.eat(byte) { Ok(()) } else { Err(self.missing(byte)) }
     }
 
     /// Takes a word; `what` names it in the error.
@@ -161,6 +180,11 @@ impl<'a> Lexer<'a> {
             _ => (format!("the character U+{:04X}", u32::from(first)), None),
         };
         Fault::new(next.span(len), format!("expected {what}, found {found}"), hint)
+    }
+
+    #[cold]
+    fn missing(&self, byte: u8) -> Box<Fault> {
+        self.expected(&format!("`{}`", char::from(byte)))
     }
 
     #[inline]

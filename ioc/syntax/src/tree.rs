@@ -1,7 +1,9 @@
 //! The general shape of definitions: `keyword(argument, ...) { children }` and `keyword "argument"`.
 
+use std::ops::RangeInclusive;
+
 use crate::diagnostic::MAX_ERRORS;
-use crate::lexer::{Fault, Lexer, NAMES, Parsed, Word};
+use crate::lexer::{self, Fault, Lexer, NAMES, Parsed, Word};
 use crate::{Diagnostic, Source, Span};
 
 /// The deepest nesting of bodies.
@@ -26,10 +28,21 @@ pub struct Node {
 pub fn parse(source: &Source) -> Result<Vec<Node>, Vec<Diagnostic>> {
     let mut parser = Parser::new(Lexer::new(source.text()), DBD_LISTS);
     let nodes = parser.file();
-    parser.finish(source).map(|()| nodes)
+    lexer::conclude(parser.faults, source).map(|()| nodes)
 }
 
 impl Node {
+    pub(crate) fn check_arguments(&self, count: RangeInclusive<usize>) -> Parsed<()> {
+        let wanted = match (*count.start(), *count.end()) {
+            _ if count.contains(&self.args.len()) => return Ok(()),
+            (1, 1) => "one argument".to_owned(),
+            (1, usize::MAX) => "at least one argument".to_owned(),
+            (least, most) if least == most => format!("{least} arguments"),
+            (least, most) => format!("{least} to {most} arguments"),
+        };
+        Err(Fault::new(self.span, format!("`{}` takes {wanted}, not {}", self.keyword, self.args.len()), None))
+    }
+
     fn push(&mut self, argument: Word<'_>) {
         self.args.push(argument.text.to_owned());
         self.arg_spans.push(argument.span);
@@ -52,14 +65,6 @@ impl<'a> Parser<'a> {
 
     pub fn file(&mut self) -> Vec<Node> {
         self.nodes(0)
-    }
-
-    pub fn finish(mut self, source: &Source) -> Result<(), Vec<Diagnostic>> {
-        self.faults.sort_by_key(|fault| fault.span);
-        let stopped = (self.faults.len() >= MAX_ERRORS).then(Diagnostic::too_many);
-        let faults = self.faults.into_iter().take(MAX_ERRORS);
-        let errors: Vec<_> = faults.map(|fault| fault.diagnostic(source)).chain(stopped).collect();
-        if errors.is_empty() { Ok(()) } else { Err(errors) }
     }
 
     /// Reads one definition. Faults among its children are recovered from, and kept in `faults`.
