@@ -165,7 +165,9 @@ mod loom_tests {
 
     /// A lost wake-up shows as a deadlock.
     fn consume_work_of(ringers: u32, first_deadline: Option<u64>) {
-        loom::model(move || {
+        let mut model = loom::model::Builder::new();
+        model.preemption_bound = Some(3); // Without a bound, three threads take many minutes.
+        model.check(move || {
             let shared = Arc::new((Doorbell::new(), AtomicU32::new(0)));
             for _ in 0..ringers {
                 let shared = shared.clone();
