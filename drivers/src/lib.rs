@@ -1,1 +1,14 @@
 //! Register windows and interrupts, with no knowledge of records.
+//!
+//! A [`Device`] gives out [`Register`]s and [`Interrupt`]s at start-up, with every check made then.
+//! Using them never allocates.
+
+pub mod ivshmem;
+
+mod device;
+mod interrupt;
+mod window;
+
+pub use device::{Device, InterruptError};
+pub use interrupt::{Interrupt, Waker};
+pub use window::{Register, RegisterError, Width, Window};
