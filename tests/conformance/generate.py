@@ -1,0 +1,268 @@
+"""Writes random linked databases with random puts as .case files, and records EPICS Base's answers.
+
+The cases are synchronous, so their answers do not depend on timing. One that Base cannot run,
+or answers in two ways, is dropped.
+"""
+
+import argparse
+import json
+import random
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import runner
+
+CORE = "ai ao bi bo calc calcout longin longout mbbi mbbo stringin stringout fanout waveform".split()
+REST = "sel dfanout compress subArray aai aao int64in int64out mbbiDirect mbboDirect histogram lsi lso printf".split()
+# Base merges queued string and array events, depending on timing, so these get no monitor.
+COALESCED = "stringin stringout waveform aai aao subArray compress histogram lsi lso printf".split()
+SEVERITY = ["NO_ALARM", "MINOR", "MINOR", "MAJOR", "MAJOR", "INVALID"]
+STATES = "ZR ON TW TH FR".split()
+
+Fields = dict[str, Any]
+
+
+class Database:
+    def __init__(self, seed: str, types: list[str]) -> None:
+        self.random = random.Random(seed)
+        self.pick = self.random.choice
+        self.types = {f"r{i}": self.pick(types) for i in range(self.random.randint(3, 7))}
+        self.fields = {name: self.draw_fields(name, kind) for name, kind in self.types.items()}
+
+    def small(self) -> int:
+        return self.random.randint(0, 12)
+
+    def real(self) -> float:
+        return self.pick([self.small(), round(self.random.uniform(0, 20), 2)])
+
+    def other(self, name: str) -> str:
+        return self.pick([n for n in self.types if n != name])
+
+    def link(self, name: str) -> str:
+        if self.random.random() < 0.2:
+            return str(self.small())
+        field = self.pick([""] * 12 + [".PHAS", ".DISV", ".DESC"])
+        return f"{self.other(name)}{field} {self.pick(['NPP', 'PP'])} {self.pick(['NMS', 'NMS', 'MS', 'MSS', 'MSI'])}"
+
+    def expression(self, depth: int = 2) -> str:
+        if depth == 0 or self.random.random() < 0.2:
+            return self.pick(["A", "B", "C", "A", "B", "VAL", str(self.small()), "0.5"])
+        a, b, c = (self.expression(depth - 1) for _ in range(3))
+        operator = self.pick(["+", "+", "-", "*", "<", ">=", "=", "#", "&&", "||"])
+        return self.pick(
+            [
+                f"{a}{operator}{b}",
+                f"({a}{operator}{b})",
+                f"({a}{operator}{b})",
+                f"({a}?{b}:{c})",
+                f"MAX({a},{b})",
+                f"NINT({a})",
+            ]
+        )
+
+    def draw_fields(self, name: str, kind: str) -> Fields:
+        pick, small, real = self.pick, self.small, self.real
+
+        def link(*names: str) -> Fields:
+            return {n: self.link(name) for n in names}
+
+        def limits(number: Callable[[], float]) -> Fields:
+            values = dict(zip(["LOLO", "LOW", "HIGH", "HIHI"], sorted(number() for _ in range(4))))
+            return {
+                **values,
+                **{s: pick(SEVERITY) for s in ("LLSV", "LSV", "HSV", "HHSV")},
+                "HYST": pick([0, 1, 2]),
+                "MDEL": pick([-1, 1, 3]),
+                "ADEL": pick([-1, 2, 5]),
+            }
+
+        invalid = {"IVOA": pick(["Continue normally", "Don't drive outputs", "Set output to IVOV"]), "IVOV": small()}
+        output = {**link("DOL", "OUT"), "OMSL": "closed_loop", **invalid}
+        raw = {"DTYP": "Raw Soft Channel"}
+        scaling = {
+            "LINR": pick(["SLOPE", "LINEAR"]),
+            "ESLO": pick([0.5, 2]),
+            "EOFF": small(),
+            "ASLO": pick([0, 2]),
+            "AOFF": small(),
+            "ROFF": small(),
+        }
+        binary = {
+            "ZNAM": "Off",
+            "ONAM": "On",
+            "ZSV": pick(SEVERITY),
+            "OSV": pick(SEVERITY),
+            "COSV": pick(SEVERITY),
+            "MASK": pick([1, 2, 6]),
+            **raw,
+        }
+        bits = {"NOBT": pick([2, 3, 4]), "SHFT": pick([0, 1]), **raw}
+        states: Fields = {
+            k: v for s in STATES for k, v in ((s + "ST", s.lower()), (s + "VL", small()), (s + "SV", pick(SEVERITY)))
+        }
+        states |= {"UNSV": pick(SEVERITY), **bits}
+        drive = {"DRVL": pick([0, 2]), "DRVH": pick([8, 15])}
+        posting = {"MPST": "Always", "APST": "Always"}
+        inputs = link("INPA", "INPB", "INPC")
+        selection = {"SELM": pick(["All", "Specified", "Mask"]), "SELN": pick([0, 1, 2, 3])}
+        simulation = (
+            {"SIML": self.other(name), "SIOL": self.link(name), "SIMS": pick(SEVERITY)}
+            if self.random.random() < 0.15
+            else {}
+        )
+        simulation = {} if set(self.types.values()) <= set(CORE) else simulation
+        array = {"FTVL": pick(["DOUBLE", "LONG", "SHORT", "FLOAT"])}
+        choices: dict[str, tuple[Fields, Fields]] = {
+            "ai": (
+                {},
+                {**link("INP"), **raw, **scaling, **limits(real), "SMOO": 0.5, "PREC": 2, "VAL": real(), **simulation},
+            ),
+            "ao": (
+                {},
+                {
+                    **output,
+                    **raw,
+                    **scaling,
+                    **limits(real),
+                    **drive,
+                    "OROC": 2,
+                    "OIF": pick(["Full", "Incremental"]),
+                    **simulation,
+                },
+            ),
+            "bi": ({}, {**link("INP"), **binary, **simulation}),
+            "bo": ({}, {**output, **binary, "IVOV": 1, **simulation}),
+            "calc": ({"CALC": self.expression()}, {**inputs, **limits(real), "PREC": 1}),
+            "calcout": (
+                {"CALC": self.expression(), "OCAL": self.expression()},
+                {
+                    **inputs,
+                    **link("OUT"),
+                    **limits(real),
+                    **invalid,
+                    "DOPT": "Use OCAL",
+                    "OOPT": pick(
+                        ["On Change", "When Zero", "When Non-zero", "Transition To Zero", "Transition To Non-zero"]
+                    ),
+                },
+            ),
+            "longin": ({}, {**link("INP"), **limits(small), **simulation}),
+            "longout": ({}, {**output, **limits(small), **drive, **simulation}),
+            "int64in": ({}, {**link("INP"), **limits(small), **simulation}),
+            "int64out": ({}, {**output, **limits(small), **drive, **simulation}),
+            "mbbi": ({}, {**link("INP"), **states, **simulation}),
+            "mbbo": ({}, {**output, **states, **simulation}),
+            "mbbiDirect": ({}, {**link("INP"), **bits}),
+            "mbboDirect": ({}, {**output, **bits}),
+            "stringin": ({}, {**link("INP"), **posting, "VAL": small()}),
+            "stringout": ({}, {**output, **posting, "VAL": small()}),
+            "lsi": ({}, posting),
+            "lso": ({}, {"DOL": self.other(name), "OUT": self.other(name) + " PP", "OMSL": "closed_loop", **posting}),
+            "printf": ({"FMT": pick(["%d", "%5.2f", "%s", "%d.%d", "%x"]), **link("INP0", "INP1")}, link("OUT")),
+            "fanout": (
+                {},
+                {
+                    **{f"LNK{i}": self.other(name) for i in range(3)},
+                    **selection,
+                    "SELL": self.link(name),
+                    "OFFS": 1,
+                    "SHFT": pick([0, 1]),
+                },
+            ),
+            "dfanout": ({}, {**link("OUTA", "OUTB", "DOL"), "OMSL": "closed_loop", **selection, **limits(real)}),
+            "sel": (
+                {},
+                {
+                    **inputs,
+                    **link("NVL"),
+                    **limits(real),
+                    "SELN": pick([0, 1, 2]),
+                    "SELM": pick(["High Signal", "Low Signal", "Median Signal"]),
+                },
+            ),
+            "waveform": ({**array, "NELM": pick([1, 3, 5])}, {**link("INP"), "MPST": "On Change", "APST": "On Change"}),
+            "aai": ({**array, "NELM": pick([1, 3, 5])}, link("INP")),
+            "aao": ({**array, "NELM": pick([1, 3, 5])}, link("OUT")),
+            "subArray": (
+                {**array, "MALM": 5, "INP": self.other(name)},
+                {"NELM": pick([1, 2, 3]), "INDX": pick([1, 2])},
+            ),
+            "compress": (
+                {"NSAM": pick([1, 3]), "INP": self.other(name)},
+                {
+                    "N": 2,
+                    "BALG": "LIFO Buffer",
+                    "ALG": pick(["N to 1 High Value", "N to 1 Average", "Average", "Circular Buffer", "N to 1 Median"]),
+                },
+            ),
+            "histogram": ({"NELM": 4, "ULIM": 12}, {**link("SVL"), "LLIM": 2, "MDEL": 1}),
+        }
+        always, sometimes = choices[kind]
+        common = {"FLNK": self.other(name), "DESC": small()}
+        rare = {
+            "SDIS": self.link(name),
+            "DISV": pick([0, 2]),
+            "DISS": pick(SEVERITY),
+            "PINI": "YES",
+            "UDFS": pick(SEVERITY),
+            "ACKT": "NO",
+        }
+        return {**always, **self.some({**sometimes, **common}, 0.55), **self.some(rare, 0.1)}
+
+    def some(self, fields: Fields, share: float) -> Fields:
+        return {k: v for k, v in fields.items() if self.random.random() < share}
+
+    def put(self) -> str:
+        name = self.pick(list(self.types))
+        roll = self.random.random()
+        if self.types[name] == "compress":
+            return f"write {name}.PROC 1"
+        if roll < 0.3:
+            return f"put {name}.PROC 1"
+        if roll < 0.5 and self.fields[name]:  # a setting, links included, drawn afresh
+            fixed = ["DTYP", "PINI"] + ["INPA", "INPB", "INPC", "OUT"] * (self.types[name] == "calcout")
+            settings = [(k, v) for k, v in self.draw_fields(name, self.types[name]).items() if k not in fixed]
+            if settings:
+                field, value = self.pick(settings)
+                return f"put {name}.{field} {json.dumps(value)}"
+        if self.types[name] in ("waveform", "aai", "aao"):
+            return f"put {name} {json.dumps([self.small() for _ in range(self.random.randint(1, self.fields[name]['NELM']))])}"
+        return f"put {name} {json.dumps(self.pick([self.real(), self.small(), self.pick([0, 1]), str(self.small())]))}"
+
+    def case(self, title: str) -> str:
+        records = [
+            f'record({kind}, "{name}") {{\n'
+            + "".join(f'    field({k}, "{v}")\n' for k, v in self.fields[name].items())
+            + "}"
+            for name, kind in self.types.items()
+        ]
+        dump = "dump " + " ".join(self.types)
+        scalars = [n for n, kind in self.types.items() if kind not in COALESCED]
+        monitors = [f"monitor {name} {self.pick(['value', 'log', 'alarm', 'value alarm'])}" for name in scalars]
+        steps = [dump, *monitors] + [line for _ in range(10) for line in (self.put(), dump)]
+        return "\n".join([f"# {title}", "--- main.db", *records, "--- steps", *steps, ""])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("count", type=int)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--core", action="store_true", help="only " + " ".join(CORE))
+    args = parser.parse_args()
+    args.folder.mkdir(parents=True, exist_ok=True)
+    cases = [args.folder / f"{args.seed}-{i:04}.case" for i in range(args.count)]
+    for case in cases:
+        case.write_text(Database(case.stem, CORE if args.core else CORE + REST).case("A random database."))
+    with ThreadPoolExecutor(6) as pool:
+        dropped = [(case, why) for case, why in zip(cases, pool.map(runner.record, cases)) if why]
+    for case, why in dropped:
+        print(why)
+        case.unlink()
+    print(f"{len(cases) - len(dropped)} recorded, {len(dropped)} dropped")
+
+
+if __name__ == "__main__":
+    main()
