@@ -18,7 +18,8 @@ ROOT = Path(__file__).resolve().parents[1]
 BIN_DIR = Path(os.environ.get("RTIOC_BIN_DIR", ROOT / "target/release")).resolve()
 LOOPBACK = dict(re.findall(r"(EPICS_\w+)=(\S+)", (ROOT / "tests/loopback.env").read_text()))
 PATIENCE_S = 30
-SHELL_NOISE = re.compile(r"^.*RTIOC_SYNC.*\n|rtioc-sync-\d+\.\n|epics> ", re.MULTILINE)
+# Our own marks, prompts and colours.
+SHELL_NOISE = re.compile(r"^.*RTIOC_SYNC.*\n|rtioc-sync-\d+\.\n|epics> |\x1b\[[\d;]*m", re.MULTILINE)
 
 # A client that a test makes in this process must not broadcast either.
 os.environ.update(LOOPBACK)
