@@ -30,7 +30,7 @@ fn a_waiter_lends_its_priority_so_a_busy_thread_cannot_hold_it_up() {
     in_own_process(&[], || {
         use_one_cpu();
         if !has_fifo() {
-            return left_out("priority inheritance");
+            return left_out("priority inheritance, which needs the right to SCHED_FIFO");
         }
         // Each thread wakes the next, which preempts it at once.
         let [wake_busy, wake_waiter] = [(); 2].map(|()| &*Box::leak(Box::new(Doorbell::new())));
@@ -68,7 +68,7 @@ fn the_list_has_whole_names_and_the_kernels_view_of_living_threads() {
         assert_eq!((info.name.as_str(), info.cpus.len()), ("irq-a-long-device-name-0", 1));
         assert_eq!(thread::list(), []);
         if !has_fifo() {
-            return left_out("the kernel's report of priorities");
+            return left_out("the kernel's report of priorities, which needs the right to SCHED_FIFO");
         }
         assert_eq!((info.policy, info.priority, thread::shortfalls()), (Policy::Fifo, 42, vec![]));
         let parent = start("parent", fifo(5), || assert_eq!(probe("child", Class::Housekeeping).policy, Policy::Other));
@@ -113,6 +113,19 @@ fn a_spinner_on_the_only_cpu_is_warned_of() {
         use_one_cpu();
         probe("irq-card-0", Class::Spinning { priority: 1 });
         assert!(thread::shortfalls().iter().any(|text| text.contains("irq-card-0 spins on a CPU that it shares")));
+    });
+}
+
+#[test]
+fn a_running_thread_moves_off_the_cpu_that_a_spinner_gets() {
+    in_own_process(&[], || {
+        if core_affinity::get_core_ids().unwrap().len() < 2 {
+            return left_out("making room for a spinner, which needs two CPUs");
+        }
+        start("scan", fifo(1), || Doorbell::new().wait(None));
+        let before = thread::list().remove(0).cpus;
+        assert_eq!(probe("irq-card-0", Class::Spinning { priority: 2 }).cpus, before);
+        assert_ne!(thread::list()[0].cpus, before);
     });
 }
 
@@ -174,7 +187,7 @@ fn in_own_process(variables: &[(&str, &str)], test: impl FnOnce()) {
 
 /// Writes past the test harness, which hides `eprintln!` of a passing test.
 fn left_out(what: &str) {
-    let notice = format!("NOT TESTED: {what}, which needs the right to SCHED_FIFO\n");
+    let notice = format!("NOT TESTED: {what}\n");
     std::io::stderr().write_all(notice.as_bytes()).unwrap();
 }
 
