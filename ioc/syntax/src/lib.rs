@@ -7,6 +7,7 @@ pub mod acf;
 pub mod calc;
 pub mod db;
 pub mod diagnostic;
+pub mod environment;
 pub mod escape;
 pub mod json;
 pub mod link;

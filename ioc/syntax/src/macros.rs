@@ -14,7 +14,7 @@ use std::ops::Range;
 use expand::{Expander, Quoting};
 pub(crate) use file::Expanded;
 
-use crate::suggest;
+use crate::{environment, suggest};
 
 /// The deepest that references may nest, or lead to one another.
 pub const MAX_DEPTH: usize = 100;
@@ -61,7 +61,7 @@ impl Macros {
         macros
     }
 
-    /// Looks in the process's environment for names that have no definition.
+    /// Looks in the IOC's [`environment`] for names that have no definition.
     #[must_use]
     pub fn with_environment(self) -> Self {
         Self { uses_environment: true, ..self }
@@ -137,7 +137,7 @@ impl Macros {
     fn get(&self, name: &str) -> Option<Cow<'_, str>> {
         match self.scopes().find_map(|scope| scope.get(name)) {
             Some(value) => Some(Cow::Borrowed(value)),
-            None if self.uses_environment => Some(Cow::Owned(std::env::var_os(name)?.to_string_lossy().into_owned())),
+            None if self.uses_environment => environment::get(name).map(Cow::Owned),
             None => None,
         }
     }

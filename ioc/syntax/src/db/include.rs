@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::{MAX_INCLUDE_DEPTH, MAX_INCLUDES};
 use crate::macros::Macros;
-use crate::{Diagnostic, Source};
+use crate::{Diagnostic, Source, environment};
 
 /// The include path of one load, and the files that it is in the middle of.
 pub(super) struct Includes {
@@ -18,7 +18,7 @@ impl Includes {
         let mut includes = Self { directories: Vec::new(), open: Vec::new(), opened: 0 };
         match path {
             Some(path) if !path.is_empty() => includes.set_path(path),
-            _ => includes.set_path(&std::env::var("EPICS_DB_INCLUDE_PATH").unwrap_or_default()),
+            _ => includes.set_path(&environment::get("EPICS_DB_INCLUDE_PATH").unwrap_or_default()),
         }
         includes
     }
