@@ -143,11 +143,13 @@ impl<'a> Lexer<'a> {
     /// opened on it or just after it, but not a brace that closes the enclosing body.
     pub fn skip_item(&mut self) {
         let (start, mut line, mut depth) = (self.at, self.line, 0usize);
+        let mut has_body = false;
         while let Some(byte) = self.peek() {
-            if depth == 0 && self.at > start && (byte == b'}' || (self.line != line && byte != b'{')) {
+            if depth == 0 && self.at > start && (byte == b'}' || (self.line != line && (has_body || byte != b'{'))) {
                 return;
             }
             line = self.line;
+            has_body |= byte == b'{';
             match byte {
                 b'{' | b'[' => depth += 1,
                 b'}' | b']' => depth = depth.saturating_sub(1),

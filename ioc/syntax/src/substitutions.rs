@@ -133,7 +133,7 @@ impl<'a> Parser<'a> {
             Some(names) => {
                 let values = self.list(value)?;
                 if let Some(surplus) = values.get(names.len()) {
-                    let message = format!("the pattern has {} names, so this value is ignored", names.len());
+                    let message = "the pattern has no name for this value, so it is ignored";
                     self.warn(surplus.span, Diagnostic::warning(message));
                 }
                 names.iter().map(|name| name.text).zip(values).collect()

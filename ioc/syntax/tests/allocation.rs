@@ -1,0 +1,39 @@
+//! What real-time threads call must not allocate.
+
+use std::fmt;
+
+use allocation_counter::measure;
+use rtioc_syntax::calc::Program;
+use rtioc_syntax::printf::Spec;
+use rtioc_syntax::{link, number};
+
+#[test]
+fn recompiling_within_capacity_never_allocates() {
+    let densest = ["+-A", "+A*-A", "+-A*-A^-A", "?A:-A", "?VAL:A<-A", ";A:=A", "+", "|A&A<A+A*A^-A"];
+    for piece in densest {
+        let text = format!("A{}", piece.repeat(160 / piece.len()));
+        let mut program = Program::with_capacity(text.len()).clone();
+        let allocations = measure(|| assert_eq!(program.recompile(text.as_bytes()).is_ok(), piece != "+"));
+        assert_eq!(allocations.count_total, 0, "{text}");
+    }
+}
+
+#[test]
+fn numbers_and_links_never_allocate() {
+    struct Length(usize);
+    impl fmt::Write for Length {
+        fn write_str(&mut self, text: &str) -> fmt::Result {
+            self.0 += text.len();
+            Ok(())
+        }
+    }
+    let long = format!("0.{}", "3".repeat(2000));
+    let allocations = measure(|| {
+        let (value, mut length) = (number::parse_f64(long.as_bytes()).unwrap(), Length(0));
+        number::write_f64(value, 17, &mut length).unwrap();
+        Spec { precision: Some(900), conversion: b'f', ..Spec::default() }.write_f64(value, &mut length).unwrap();
+        assert_eq!(length.0, 24 + 902);
+        assert!(link::parse("a PP MS").is_ok() && link::parse("#C1 S2 @p").is_ok());
+    });
+    assert_eq!(allocations.count_total, 0);
+}
