@@ -29,6 +29,8 @@ pub struct Instance<'a> {
 pub fn parse(source: &Source) -> Result<Substitutions<'_>, Vec<Diagnostic>> {
     let parsed = Substitutions { entries: Vec::new(), warnings: Vec::new() };
     let mut parser = Parser { source, lexer: Lexer::new(source.text()), parsed, faults: Vec::new() };
+    // At least one block, so that an empty file is an error.
+    parser.recovering(Parser::block);
     while parser.lexer.peek().is_some() && parser.faults.len() < MAX_ERRORS {
         parser.recovering(Parser::block);
     }

@@ -43,6 +43,12 @@ fn every_faulty_block_and_row_is_reported() {
 }
 
 #[test]
+fn an_empty_file_is_an_error() {
+    let errors = substitutions::parse(&Source::new("a", "")).err().unwrap();
+    assert_eq!(summaries(&errors), ["1:1 expected `file` or `global`, found the end of the file"]);
+}
+
+#[test]
 fn what_base_ignores_gets_a_warning() {
     let source = Source::new("a", "file a { pattern {A}\nrow {1 2} }");
     assert_eq!(
