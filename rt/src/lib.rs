@@ -1,12 +1,19 @@
 //! Real-time threads, clocks, locked memory and lock-free parts.
 
 pub mod alloc_guard;
+pub mod arena;
+pub mod atomic_ref;
 pub mod clock;
 pub mod doorbell;
 pub mod histogram;
+pub mod history;
 pub mod memory;
+pub mod pending;
 pub mod pi_mutex;
+pub mod published;
+pub mod ring;
 pub mod thread;
+pub mod triple_buffer;
 
 mod futex;
 mod sync;

@@ -1,14 +1,18 @@
 //! Keeps a real-time thread from faulting a page. These calls are slow, and belong to start-up.
 #![allow(unsafe_code)]
 
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
+
+static LOCKED: AtomicBool = AtomicBool::new(false);
 
 /// Faults in and locks all that is mapped now. Later mappings, such as clients' buffers, stay unlocked.
 ///
 /// The error is a sentence for the operator, with the cure.
 pub fn lock_current() -> Result<(), String> {
-    mlockall(MlockAllFlags::MCL_CURRENT).map_err(|cause| {
+    mlockall(MlockAllFlags::MCL_CURRENT).inspect(|()| LOCKED.store(true, Ordering::Relaxed)).map_err(|cause| {
         let limit = match getrlimit(Resource::RLIMIT_MEMLOCK) {
             Ok((bytes, _)) if bytes != RLIM_INFINITY => format!("; the limit is {} KiB", bytes / 1024),
             _ => String::new(),
@@ -28,4 +32,9 @@ pub fn trim() {
     unsafe {
         libc::malloc_trim(0);
     }
+}
+
+/// Whether [`lock_current`] has succeeded.
+pub(crate) fn is_locked() -> bool {
+    LOCKED.load(Ordering::Relaxed)
 }
