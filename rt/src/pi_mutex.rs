@@ -158,8 +158,9 @@ thread_local! {
     static THREAD_ID: Cell<u32> = const { Cell::new(0) };
 }
 
+/// The kernel's id of the calling thread. Only the first call makes a system call.
 #[inline]
-fn thread_id() -> u32 {
+pub fn thread_id() -> u32 {
     match THREAD_ID.get() {
         0 => learn_thread_id(),
         id => id,

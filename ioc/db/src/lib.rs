@@ -1,1 +1,49 @@
 //! The process database: records, links, scanning, alarms and monitors.
+//!
+//! A [`Builder`] reads files and makes a [`Database`], which lasts as long as the process. Every field is an atomic
+//! cell, so anyone may *read* through a [`Channel`] at any time. *Changing* a record takes its lock set, which a
+//! [`Cycle`] stands for. `docs/architecture.md` tells the whole story.
+
+#[macro_use]
+mod store;
+
+pub mod breakpoints;
+mod channel;
+mod convert;
+mod database;
+mod device;
+mod kind;
+mod link;
+mod load;
+mod lock_sets;
+pub mod log;
+pub mod menus;
+mod metadata;
+mod monitor;
+mod parts;
+mod process;
+mod puts;
+mod record;
+pub mod records;
+mod scan;
+mod time;
+mod value;
+
+pub use channel::{Channel, Stamp};
+pub use convert::{ConvertError, convert};
+pub use database::{Database, RunState};
+pub use device::{Device, DeviceSupport, Failed, Transfer};
+pub use kind::{Cells, Declared, Direction, FieldInfo, Flags, InitError, Kind, RecordType, Shape, States};
+pub use link::{Link, LinkFault, LinkProvider, LinkRequest, LinkSupport, MAX_LINK_TEXT, TakeValues};
+pub use load::Builder;
+pub use metadata::{Describer, Metadata, Range};
+pub use monitor::{Event, Events, Listener, TapId};
+pub use process::{Cycle, MAX_NESTING, Path, PutError, Started};
+pub use puts::{Progress, Put, PutData};
+pub use record::Record;
+pub use scan::{InterruptSource, Priorities, ScanReport, Scanner, Stepper, ThreadStats};
+pub use store::{Access, Array, Atom, Cell, Field, Rare, Repeated, Samples, Stored, Text, TextStore};
+pub use time::TimeStamp;
+pub use value::{Element, OwnedValues, ShortText, Values, ValuesMut};
+
+pub use menus::{FieldType, Priority, Severity, Status};

@@ -1,0 +1,131 @@
+//! From files to a [`Database`].
+
+mod catalogue;
+mod definitions;
+mod initialise;
+mod statements;
+
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+use rtioc_syntax::db::{self, Options, Place, Places};
+use rtioc_syntax::link::LinkText;
+use rtioc_syntax::macros::Macros;
+use rtioc_syntax::{Diagnostic, Source};
+
+pub(crate) use catalogue::Catalogue;
+pub(crate) use definitions::Menus;
+
+use crate::breakpoints::Table;
+use crate::device::{Device, DeviceSupport};
+use crate::kind::{Declared, Kind, RecordType};
+use crate::link::LinkProvider;
+use crate::record::Record;
+
+/// Gathers record types, device support, definitions and records, until [`build`](Self::build).
+pub struct Builder {
+    loaded: Loaded,
+    places: Places,
+}
+
+/// All but the places, which the reader borrows apart.
+#[derive(Default)]
+struct Loaded {
+    catalogue: Catalogue,
+    menus: Menus,
+    tables: HashMap<String, Arc<Table>>,
+    /// By record type and DTYP index.
+    devices: HashMap<(&'static str, u16), Box<Bind>>,
+    link_provider: Option<Arc<dyn LinkProvider>>,
+    /// Where each record was first named, by id.
+    declared_at: Vec<Place>,
+    /// The links, and the other fields that iocInit may find fault with: record, field and place.
+    set_at: Vec<(&'static Record, u16, Place)>,
+    /// The record whose body is being read.
+    current: Option<&'static Record>,
+    ignores_devices: bool,
+    checked_expressions: HashSet<Vec<u8>>,
+    replaced_menus: Vec<&'static str>,
+}
+
+type Bind = dyn Fn(&'static Record, LinkText<'_>) -> Result<Box<dyn Device>, String> + Send + Sync;
+
+impl Builder {
+    /// A builder that knows the built-in record types and menus.
+    pub fn new() -> Self {
+        let mut builder = Self { loaded: Loaded::default(), places: Places::default() };
+        crate::records::built_in().into_iter().for_each(|kind| builder.add_kind(kind));
+        builder
+    }
+
+    /// Adds a record type.
+    pub fn add_record_type<R: RecordType + Declared>(&mut self) {
+        self.add_kind(Kind::of::<R>());
+    }
+
+    /// Adds a DTYP choice to the record type `R`.
+    pub fn add_device<R: RecordType + Declared>(&mut self, name: &str, support: impl DeviceSupport<R>) {
+        let bind = move |record: &'static Record, address: LinkText<'_>| {
+            support.bind(record, record.fields().ok_or("two record types have the same name")?, address)
+        };
+        let index = self.loaded.menus.add_device(R::NAME, name);
+        self.loaded.devices.insert((R::NAME, index), Box::new(bind));
+    }
+
+    /// Sets what opens links to other IOCs. Without one, they stay disconnected.
+    pub fn set_link_provider(&mut self, provider: Arc<dyn LinkProvider>) {
+        self.loaded.link_provider = Some(provider);
+    }
+
+    /// Accepts any DTYP and binds no device, for checking files away from their hardware.
+    pub fn ignore_devices(&mut self) {
+        self.loaded.ignores_devices = true;
+    }
+
+    /// Reads a `.db` or `.dbd` file. The errors are all that it has; its sound statements stay loaded.
+    pub fn load(&mut self, file: &str, include_path: Option<&str>, macros: &Macros) -> Result<(), Vec<Diagnostic>> {
+        db::read_file(file, Options { macros, include_path }, &mut self.loaded, &mut self.places)
+    }
+
+    /// Likewise, for text that is in memory.
+    pub fn load_text(&mut self, name: &str, text: &str, macros: &Macros) -> Result<(), Vec<Diagnostic>> {
+        db::read_source(
+            &Source::new(name, text),
+            Options { macros, include_path: None },
+            &mut self.loaded,
+            &mut self.places,
+        )
+    }
+
+    /// The record types, in Base's order.
+    pub fn kinds(&self) -> &[&'static Kind] {
+        self.loaded.catalogue.kinds()
+    }
+
+    /// The records loaded so far, in Base's order.
+    pub fn records(&self) -> Vec<&'static Record> {
+        self.loaded.catalogue.in_order()
+    }
+
+    /// The choices of a menu, or the DTYP choices of a record type.
+    pub fn choices(&self, menu_or_record_type: &str) -> &[String] {
+        self.loaded.menus.named(menu_or_record_type)
+    }
+
+    /// The names of the periodic threads that the present `menuScan` will have.
+    pub fn thread_names(&self) -> Vec<String> {
+        let periods = crate::scan::parse_periods(self.choices("menuScan"));
+        periods.map(|(_, stats)| stats.into_iter().map(|stats| stats.name).collect()).unwrap_or_default()
+    }
+
+    fn add_kind(&mut self, kind: Kind) {
+        kind.soft_devices.iter().for_each(|name| _ = self.loaded.menus.add_device(kind.name, name));
+        self.loaded.catalogue.add_kind(Box::leak(Box::new(kind)));
+    }
+}
+
+impl Default for Builder {
+    fn default() -> Self {
+        Self::new()
+    }
+}

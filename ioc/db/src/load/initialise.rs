@@ -1,0 +1,145 @@
+//! The first half of iocInit: resolve links, form lock sets, bind devices, initialise records, fill scan lists.
+
+use std::sync::PoisonError;
+
+use rtioc_rt::clock::Clock;
+use rtioc_syntax::Diagnostic;
+use rtioc_syntax::db::{Place, Places};
+use rtioc_syntax::diagnostic::MAX_ERRORS;
+use rtioc_syntax::link;
+
+use super::{Bind, Builder, Loaded};
+use crate::database::{Contents, Database};
+use crate::device::Route;
+use crate::kind::InitError;
+use crate::link::{Link, Resolved};
+use crate::lock_sets::LockSets;
+use crate::menus::Status;
+use crate::process::{Cycle, Pass};
+use crate::record::Record;
+use crate::scan::parse_periods;
+use crate::store::{Access, COLD, Cell};
+
+impl Builder {
+    /// Makes the database, or reports every record that cannot start.
+    pub fn build(self, clock: Clock) -> Result<&'static Database, Vec<Diagnostic>> {
+        let Self { loaded, places } = self;
+        let Loaded {
+            catalogue, menus, tables, devices, link_provider, declared_at, mut set_at, ignores_devices, ..
+        } = loaded;
+        set_at.retain(|entry| !catalogue.is_deleted(entry.0));
+        let contents = Contents {
+            periods: parse_periods(menus.named("menuScan")).map_err(|why| vec![Diagnostic::error(why)])?,
+            tables: menus.named("menuConvert").iter().map(|name| tables.get(name).cloned()).collect(),
+            devices: catalogue.choose_routes(),
+            catalogue,
+            menus,
+            link_provider,
+        };
+        let db = Database::new(contents, clock);
+        let mut faults = Faults { places, declared_at, set_at: &set_at, found: Vec::new() };
+        resolve_links(db, &mut faults);
+
+        let mut pass = Pass::new(db);
+        for &record in db.records() {
+            let bind = (record.route.get() == Route::Device && !ignores_devices)
+                .then(|| &*devices[&(record.kind().name, record.dtyp.get())]);
+            if let Err(error) = pass.owning(record, |cycle| initialise(cycle, bind)) {
+                faults.add(record, record.kind().find(error.field), error.message);
+            }
+        }
+        if !faults.found.is_empty() {
+            return Err(faults.found);
+        }
+        db.scans.settle(db);
+        Ok(db)
+    }
+}
+
+impl super::Catalogue {
+    /// Sets each record's route from its DTYP, and counts those that have a device.
+    fn choose_routes(&self) -> u32 {
+        let mut devices = 0;
+        for record in self.as_loaded() {
+            let soft = record.kind().soft_devices;
+            let route = match soft.get(usize::from(record.dtyp.get())) {
+                Some(name) => Route::of_soft_device(name),
+                None if record.kind().address.is_none() => Route::Soft,
+                None => Route::Device,
+            };
+            record.route.set(route);
+            devices += u32::from(route == Route::Device);
+        }
+        devices
+    }
+}
+
+fn resolve_links(db: &'static Database, faults: &mut Faults<'_>) {
+    let mut joined = Vec::new();
+    // A link that a later file set again is there twice; the later place is the one to blame.
+    let mut entries: Vec<_> = faults.set_at.iter().map(|&(record, index, _)| (record.id, index)).collect();
+    entries.sort_unstable();
+    entries.dedup();
+    for (id, index) in entries {
+        let record = db.by_id[id as usize];
+        let Some(link) = link_at(record, index).filter(|link| link.exists()) else { continue };
+        let wire = link.keep(index);
+        match wire
+            .text
+            .with(|text| Resolved::new(db, record, record.kind().field(index), &String::from_utf8_lossy(text)))
+        {
+            Ok(resolved) => {
+                joined.extend(resolved.records().map(|target| (id, target.id)));
+                resolved.install(wire);
+            }
+            Err(why) => faults.add(record, Some(index), why),
+        }
+    }
+    *db.lock_sets.lock().unwrap_or_else(PoisonError::into_inner) = LockSets::new(&db.by_id, joined);
+}
+
+fn initialise(cycle: &mut Cycle, bind: Option<&Bind>) -> Result<(), InitError> {
+    let record = cycle.record();
+    if record.udf.get() && record.stat.get() == Status::Udf {
+        record.sevr.set(record.udfs.get());
+    }
+    if let (Some(bind), Some(index)) = (bind, record.kind().address) {
+        let blame = |why: String| InitError::new(record.kind().field(index).name, why);
+        let text = link_at(record, index).map(Link::text).unwrap_or_default();
+        let device = bind(record, link::parse(&text).map_err(|error| blame(error.to_string()))?).map_err(blame)?;
+        record.device.set(Some(COLD.keep(device)));
+    }
+    if !record.is_passive() {
+        cycle.request_rescan();
+    }
+    if let Some(simulation) = record.body.simulation() {
+        cycle.init_simulation(simulation);
+    }
+    record.body.init(cycle)?;
+    record.publish(record.body.publish_value());
+    Ok(())
+}
+
+fn link_at(record: &'static Record, index: u16) -> Option<&'static Link> {
+    if let Cell::Link(link) = record.cell(index, Access::Read) { Some(link) } else { None }
+}
+
+struct Faults<'a> {
+    places: Places,
+    declared_at: Vec<Place>,
+    set_at: &'a [(&'static Record, u16, Place)],
+    found: Vec<Diagnostic>,
+}
+
+impl Faults<'_> {
+    /// Blames the place where `field` was last set, or else the record.
+    fn add(&mut self, record: &Record, field: Option<u16>, why: String) {
+        if self.found.len() < MAX_ERRORS {
+            let set = self.set_at.iter().rev().find(|entry| entry.0.id == record.id && Some(entry.1) == field);
+            let place = set.map_or(self.declared_at[record.id as usize], |entry| entry.2);
+            self.found.push(
+                self.places.locate(place, Diagnostic::error(why)).label(format!("in record `{}`", record.name())),
+            );
+        }
+    }
+}

@@ -1,0 +1,214 @@
+//! The statements of a `.db` file: records, fields, aliases and info tags.
+
+use rtioc_syntax::calc::Program;
+use rtioc_syntax::db::{Place, Refusal, Sink};
+use rtioc_syntax::link;
+use rtioc_syntax::number::{self, Radix};
+use rtioc_syntax::suggest::{did_you_mean, nearest};
+use rtioc_syntax::tree::Node;
+
+use super::Loaded;
+use crate::convert::narrow;
+use crate::kind::{FIRST_COMMON, FieldInfo, Flags, Kind, Shape};
+use crate::menus::FieldType;
+use crate::record::Record;
+use crate::store::{Access, Cell};
+
+const MAX_NAME: usize = 60;
+
+impl Sink for Loaded {
+    fn record(&mut self, kind: &str, name: &str, at: Place) -> Result<(), Refusal> {
+        let existing = self.catalogue.find(name);
+        self.current = match (kind, existing) {
+            ("#", _) => {
+                self.catalogue.delete(name);
+                None
+            }
+            ("*", None) => return Err(Refusal::new(1, format!("there is no record `{name}` to add to"))),
+            (_, Some(record)) if kind == "*" || kind == record.kind().name => Some(record),
+            (_, Some(record)) => {
+                return Err(Refusal::new(0, format!("`{name}` is a record of type `{}` already", record.kind().name)));
+            }
+            (_, None) => {
+                let kind = self.kind_named(kind)?;
+                check_name(name)?;
+                self.declared_at.push(at);
+                Some(self.catalogue.add(kind, name))
+            }
+        };
+        Ok(())
+    }
+
+    fn field(&mut self, name: &str, value: &[u8], at: Place) -> Result<(), Refusal> {
+        let record = self.current.ok_or_else(|| Refusal::new(0, "a record that is being deleted has no fields"))?;
+        let index = record.kind().find(name).ok_or_else(|| unknown_field(record.kind(), name))?;
+        if usize::from(index) < FIRST_COMMON {
+            return Err(Refusal::new(0, format!("{name} cannot be set")));
+        }
+        let field = record.kind().field(index);
+        self.set(record, index, field, value)?;
+        if matches!(field.shape, Shape::Link(_)) || field.has(Flags::READONLY) || matches!(field.name, "LINR" | "SNAM")
+        {
+            self.set_at.push((record, index, at));
+        }
+        if index == record.kind().value {
+            record.udf.set(false);
+        }
+        Ok(())
+    }
+
+    fn info(&mut self, name: &str, value: &[u8]) -> Result<(), Refusal> {
+        let record = self.current.ok_or_else(|| Refusal::new(0, "a record that is being deleted has no info tags"))?;
+        self.catalogue.set_info(record, name, String::from_utf8_lossy(value).into_owned());
+        Ok(())
+    }
+
+    fn alias(&mut self, record: Option<&str>, alias: &str) -> Result<(), Refusal> {
+        let target = record.map_or(self.current, |name| self.catalogue.find(name));
+        let target =
+            target.ok_or_else(|| Refusal::new(0, format!("there is no record to give the alias `{alias}`")))?;
+        check_name(alias)?;
+        match self.catalogue.find(alias) {
+            None => self.catalogue.add_alias(alias, target),
+            Some(known) if known.id == target.id && known.name() != alias => {}
+            Some(known) => {
+                return Err(Refusal::new(1, format!("`{alias}` names the record `{}` already", known.name())));
+            }
+        }
+        Ok(())
+    }
+
+    fn end_record(&mut self) {
+        self.current = None;
+    }
+
+    fn definition(&mut self, node: &Node) -> Result<(), Refusal> {
+        self.define(node)
+    }
+
+    fn is_built_in(&self, file: &str) -> bool {
+        let Some(stem) = file.rsplit('/').next().and_then(|name| name.strip_suffix(".dbd")) else { return false };
+        let is_kind = |name| self.catalogue.kinds().iter().any(|kind| kind.name == name);
+        matches!(stem, "base" | "softIoc" | "dbCommon" | "stdRecords" | "devSoft" | "menuGlobal")
+            || matches!(stem, "bptTypeJdegC" | "bptTypeJdegF" | "bptTypeKdegC" | "bptTypeKdegF")
+            || stem.starts_with("menu") && !self.menus.named(stem).is_empty()
+            || stem.strip_suffix("Record").is_some_and(is_kind)
+    }
+}
+
+impl Loaded {
+    fn kind_named(&self, name: &str) -> Result<&'static Kind, Refusal> {
+        let kinds = self.catalogue.kinds();
+        kinds.iter().copied().find(|kind| kind.name == name).ok_or_else(|| match name {
+            "" => Refusal::new(0, "the record type is empty")
+                .hint(String::from("name a type, such as `ai`, or `*` for a record that exists")),
+            _ => Refusal::new(0, format!("there is no record type `{name}`"))
+                .hint(did_you_mean(name, kinds.iter().map(|kind| kind.name))),
+        })
+    }
+
+    fn set(&mut self, record: &'static Record, index: u16, field: &FieldInfo, value: &[u8]) -> Result<(), Refusal> {
+        let refuse = |why: String| Refusal::new(1, why);
+        let size = match field.shape {
+            Shape::Text(size) => size,
+            Shape::LongText if record.kind().find("SIZV").is_none() => crate::value::ShortText::SIZE,
+            _ => usize::MAX,
+        };
+        if value.len() >= size {
+            return Err(refuse(format!("{} holds {} bytes, and this has {}", field.name, size - 1, value.len())));
+        }
+        match (field.shape, record.cell(index, Access::Keep)) {
+            (Shape::Number(field_type), Cell::Number(atom)) => {
+                atom.set_bits(parse_number(value, field_type, field).map_err(refuse)?)
+            }
+            (_, Cell::Number(atom)) => {
+                atom.set_bits(self.parse_choice(record.kind(), field, &String::from_utf8_lossy(value))?.into())
+            }
+            (_, Cell::Text(text)) => {
+                if matches!(field.name, "CALC" | "OCAL") && !self.checked_expressions.contains(value) {
+                    Program::new(value).map_err(|error| refuse(format!("bad expression: {error}")))?;
+                    self.checked_expressions.insert(value.into());
+                }
+                text.load(value);
+            }
+            (_, Cell::Link(link)) => {
+                let text = str::from_utf8(value).map_err(|_| refuse("a link is text in UTF-8".into()))?;
+                link::parse(text).map_err(|error| refuse(error.to_string()))?;
+                if link.exists() || !value.is_empty() {
+                    link.keep(index).text.load(value);
+                }
+            }
+            (Shape::LongText, Cell::Array(array)) if size != usize::MAX => {
+                array.allocate(FieldType::Char, size, true);
+                array.set_text(value);
+            }
+            _ => {
+                let hint = String::from("give the record a constant link, such as [1, 2] or [\"text\"]");
+                return Err(Refusal::new(
+                    0,
+                    format!("a file cannot set {}, which has no size until iocInit", field.name),
+                )
+                .hint(hint));
+            }
+        }
+        Ok(())
+    }
+
+    fn parse_choice(&mut self, kind: &'static Kind, field: &FieldInfo, text: &str) -> Result<u16, Refusal> {
+        let choices = self.menus.choices(field.shape, kind).unwrap_or_default();
+        let by_number = || match number::parse_u64(text.as_bytes(), Radix::Auto) {
+            _ if text.is_empty() => Some(0),
+            Ok(index) if index < choices.len() as u64 || field.has(Flags::RAW) && index == u16::MAX.into() => {
+                Some(index as usize)
+            }
+            _ => None,
+        };
+        if let Some(index) = choices.iter().position(|choice| choice == text).or_else(by_number) {
+            return Ok(index as u16);
+        }
+        let message = match field.shape {
+            Shape::Device if self.ignores_devices => return Ok(self.menus.add_device(kind.name, text)),
+            Shape::Device => format!("record type `{}` has no device support `{text}`", kind.name),
+            _ => format!("`{text}` is not a choice of {}", field.name),
+        };
+        let all = || (!choices.is_empty()).then(|| format!("the choices are: {}", choices.join(", ")));
+        Err(Refusal::new(1, message).hint(did_you_mean(text, choices).or_else(all)))
+    }
+}
+
+fn check_name(name: &str) -> Result<(), Refusal> {
+    let why = match name.chars().find(|&c| " \"'.$".contains(c) || c.is_control()) {
+        _ if name.is_empty() => "a record needs a name".into(),
+        _ if name.len() > MAX_NAME => format!("a name has at most {MAX_NAME} bytes, and this has {}", name.len()),
+        Some(character) => format!("a name cannot contain {character:?}"),
+        None => return Ok(()),
+    };
+    Err(Refusal::new(1, why))
+}
+
+fn unknown_field(kind: &Kind, name: &str) -> Refusal {
+    let near = nearest(name, kind.fields.iter().map(|field| field.name)).and_then(|near| kind.find(near));
+    let hint =
+        near.map(|index| kind.field(index)).map(|field| format!("did you mean `{}` ({})?", field.name, field.help));
+    Refusal::new(0, format!("record type `{}` has no field `{name}`", kind.name)).hint(hint)
+}
+
+/// An integer may be written signed or unsigned, as masks are; one that fits neither way is refused.
+fn parse_number(text: &[u8], field_type: FieldType, field: &FieldInfo) -> Result<u64, String> {
+    let text = if text.is_empty() { b"0" } else { text };
+    let refuse = |what: &str| format!("{} needs {what}, and `{}` is not one", field.name, text.escape_ascii());
+    match field_type {
+        FieldType::Double => number::parse_f64(text).map(f64::to_bits).map_err(|_| refuse("a number")),
+        FieldType::Float => {
+            number::parse_f64(text).map(|value| narrow(value).to_bits().into()).map_err(|_| refuse("a number"))
+        }
+        _ => {
+            let bits = 8 * field_type.size();
+            let value = number::parse_i64(text, Radix::Auto)
+                .map(i128::from)
+                .or_else(|_| number::parse_u64(text, Radix::Auto).map(i128::from));
+            let fitting = value.ok().filter(|value| (-(1 << (bits - 1))..1 << bits).contains(value));
+            fitting.map(|value| value as u64).ok_or_else(|| refuse(&format!("a whole number of {bits} bits")))
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! The analog output.
+
+use std::task::{Poll, ready};
+
+use super::{Ao, Simulation};
+use crate::breakpoints::Converted;
+use crate::menus::{Increment, InvalidAction};
+use crate::{
+    Cycle, Describer, Events, Failed, FieldInfo, InitError, Path, PutError, RecordType, Severity, Started, Status,
+    Transfer,
+};
+
+impl RecordType for Ao {
+    fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
+        let record = cycle.record();
+        if self.desired.dol.load(&self.val) {
+            record.udf.set(self.val.get().is_nan());
+        }
+        self.init.set(1);
+        let started = cycle.init_device(&self.out)?;
+        self.scaling.get().map_or(Ok(()), |scaling| scaling.conversion.init(cycle))?;
+        let scaling = self.scaling.or_defaults();
+        if let Started::Device(Some(Transfer::Raw)) = started
+            && let Converted::Within(value) =
+                scaling.conversion.to_engineering(self.raw.rval.get(), scaling.aslo.get(), cycle)
+        {
+            self.val.set(value);
+        }
+        if let Started::Device(Some(_)) = started {
+            record.udf.set(self.val.get().is_nan());
+        }
+        self.oval.set(self.val.get());
+        self.pval.set(self.val.get());
+        self.levels.start_from(self.val.get());
+        self.raw.start();
+        self.readback.start();
+        Ok(())
+    }
+
+    fn process(&self, cycle: &mut Cycle) -> Poll<()> {
+        if !cycle.is_resumed() {
+            if let Ok(value) = self.desired_value(cycle) {
+                self.convert(value, cycle);
+            }
+            cycle.record().udf.set(self.val.get().is_nan());
+        }
+        cycle.stamp_time();
+        self.levels.check_alarms(self.val.get(), cycle.record().time(), cycle);
+        let action = cycle.invalid_action(self.desired.ivoa.get());
+        if action == InvalidAction::Substitute && !cycle.is_resumed() {
+            self.convert(self.scaling.or_defaults().ivov.get(), cycle);
+        }
+        if action != InvalidAction::Withhold {
+            let _alarm_is_raised =
+                ready!(cycle.exchange(&self.out, self.simulation(), |cycle, path| self.write(cycle, path)));
+        }
+        self.post_monitors(cycle);
+        self.init.set(0);
+        Poll::Ready(())
+    }
+
+    fn describe(&self, describer: &mut Describer) {
+        self.display.or_defaults().describe(describer);
+        self.levels.describe(describer);
+        match describer.field.name {
+            "IVOV" => describer.metadata.control = describer.type_range(),
+            _ => self.drive.describe(describer),
+        }
+    }
+
+    fn changed(&self, _: &FieldInfo, cycle: &mut Cycle) -> Result<(), PutError> {
+        self.init.set(1);
+        self.scaling.or_defaults().conversion.fit_line(cycle);
+        Ok(())
+    }
+
+    fn simulation(&self) -> Option<&Simulation> {
+        self.simulation.get()
+    }
+}
+
+impl Ao {
+    #[inline]
+    fn desired_value(&self, cycle: &mut Cycle) -> Result<f64, Failed> {
+        let Some(source) = self.desired.source() else { return Ok(self.val.get()) };
+        // In a closed loop, a client's put does not count.
+        self.val.set(self.pval.get());
+        let value = cycle.read(source)?.unwrap_or_default();
+        Ok(if self.oif.get() == Increment::Incremental { value + self.val.get() } else { value })
+    }
+
+    /// Sets VAL, then OVAL, then RVAL.
+    #[inline]
+    fn convert(&self, value: f64, cycle: &mut Cycle) {
+        let value = self.drive.limit(value);
+        self.val.set(value);
+        self.pval.set(value);
+        let scaling = self.scaling.get();
+        let output = scaling.map_or(value, |scaling| approach(self.oval.get(), value, scaling.oroc.get()));
+        self.omod.set(self.oval.update(output));
+        match scaling.map_or(Some(output), |scaling| scaling.conversion.to_count(output, scaling.aslo.get(), cycle)) {
+            // No count stands for NaN, so the hardware keeps its last one. The record is undefined, and says so.
+            Some(count) if count.is_nan() => {}
+            Some(count) => self.raw.rval.set((count + 0.5f64.copysign(count)) as i32),
+            None => _ = cycle.raise(Status::Soft, Severity::Major),
+        }
+    }
+
+    #[inline]
+    fn write(&self, cycle: &mut Cycle, path: Path<'_>) -> Result<Transfer, Failed> {
+        if path.is_raw {
+            cycle.write(path.link, self.raw.rval.get())
+        } else {
+            cycle.write(path.link, self.oval.get())
+        }?;
+        Ok(path.transfer())
+    }
+
+    #[inline]
+    fn post_monitors(&self, cycle: &mut Cycle) {
+        let mut events = self.levels.publish(self, &self.val, cycle);
+        if self.omod.update(false) {
+            events |= Events::CHANGE;
+        }
+        if !events.is_empty() {
+            cycle.post(&self.oval, events);
+            self.raw.post(events | Events::CHANGE, cycle);
+            self.readback.post(events | Events::CHANGE, cycle);
+        }
+    }
+}
+
+/// Goes from `from` towards `to` by at most `step`; all the way if that is zero.
+fn approach(from: f64, to: f64, step: f64) -> f64 {
+    match to - from {
+        _ if step == 0.0 => to,
+        distance if distance < 0.0 && step < -distance => from - step,
+        distance if distance >= 0.0 && step < distance => from + step,
+        _ => to,
+    }
+}

@@ -1,0 +1,156 @@
+//! The calculation with an output.
+
+use std::task::{Poll, ready};
+
+use super::Calcout;
+use crate::menus::{InvalidAction, LinkState, OutputData};
+use crate::parts::Expression;
+use crate::{
+    Access, Cycle, Describer, Events, Field, FieldInfo, InitError, Link, PutError, RecordType, Severity, Status,
+    TextStore, Transfer,
+};
+
+impl RecordType for Calcout {
+    fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
+        self.operands.load_constants();
+        self.program.init(&self.calc, &self.operands);
+        self.output_program.init(&self.ocal, &self.operands);
+        for (index, _) in self.operands.present().filter(|(_, operand)| !operand.link.is_constant()) {
+            self.link_states.reach(index, Access::Keep);
+        }
+        self.links_changed(cycle);
+        cycle.init_device(&self.out)?;
+        self.pval.set(self.val.get());
+        self.povl.set(self.oval.get());
+        self.levels.start_from(self.val.get());
+        Ok(())
+    }
+
+    fn process(&self, cycle: &mut Cycle) -> Poll<()> {
+        if !cycle.is_resumed() {
+            if self.compute(cycle) {
+                ready!(self.wait_for_delay(cycle));
+                ready!(self.output(cycle));
+            }
+        } else {
+            cycle.stamp_time();
+            if self.dlya.update(0) {
+                cycle.post(&self.dlya, Events::VALUE);
+                ready!(cycle.afresh(|cycle| self.output(cycle)));
+            } else {
+                ready!(self.write(cycle));
+            }
+        }
+        let events = self.levels.publish(self, &self.val, cycle);
+        self.operands.post(events, cycle);
+        if self.povl.update(self.oval.get()) {
+            cycle.post(&self.oval, events | Events::CHANGE);
+        }
+        Poll::Ready(())
+    }
+
+    fn describe(&self, describer: &mut Describer) {
+        self.display.or_defaults().describe(describer);
+        self.levels.describe(describer);
+        self.operands.describe(describer);
+        if describer.field.name == "ODLY" {
+            describer.seconds();
+            describer.metadata.display.low = 0.0;
+        }
+    }
+
+    fn prepare(&self, field: &FieldInfo) {
+        match field.pattern {
+            "CALC" => self.program.prepare(&self.calc, &self.operands),
+            "OCAL" => self.output_program.prepare(&self.ocal, &self.operands),
+            "INP*" => _ = self.link_states.reach(field.item, Access::Keep),
+            _ => {}
+        }
+    }
+
+    fn changed(&self, field: &FieldInfo, cycle: &mut Cycle) -> Result<(), PutError> {
+        let (is_sound, flag) = match field.pattern {
+            "CALC" => (self.program.recompile(&self.calc), &self.clcv),
+            "OCAL" => (self.output_program.recompile(&self.ocal), &self.oclv),
+            _ => {
+                self.links_changed(cycle);
+                return Ok(());
+            }
+        };
+        flag.set(if is_sound { 0 } else { -1 });
+        cycle.post(flag, Events::VALUE);
+        Ok(())
+    }
+
+    fn links_changed(&self, cycle: &mut Cycle) {
+        let mut show = |link: &Link, state: &Field<LinkState>| {
+            if state.update(link.state()) {
+                cycle.post(state, Events::VALUE);
+            }
+        };
+        for (index, shown) in self.link_states.present() {
+            show(&self.operands.reach(index, Access::Read).link, &shown.state);
+        }
+        show(&self.out, &self.outv);
+    }
+}
+
+impl Calcout {
+    /// Sets VAL, and says whether to write the output.
+    fn compute(&self, cycle: &mut Cycle) -> bool {
+        if self.operands.fetch(cycle).is_ok() {
+            self.evaluate(&self.program, &self.val, literal!("calcPerform"), cycle);
+        }
+        let (previous, value) = (self.pval.get(), self.val.get());
+        self.levels.check_alarms(value, cycle.record().time(), cycle);
+        cycle.stamp_time();
+        self.pval.set(value);
+        let is_within_deadband =
+            (previous - value).abs() <= self.levels.deadbands.get().map_or(0.0, |bands| bands.mdel.get());
+        self.oopt.get().is_met(previous, value, !is_within_deadband)
+    }
+
+    fn evaluate(&self, expression: &Expression, result: &Field<f64>, failure: &'static TextStore, cycle: &mut Cycle) {
+        match expression.run(&self.operands, result.get()) {
+            Some(value) => {
+                result.set(value);
+                cycle.record().udf.set(value.is_nan());
+            }
+            None => _ = cycle.raise_with(Status::Calc, Severity::Invalid, Some(failure)),
+        }
+    }
+
+    fn wait_for_delay(&self, cycle: &mut Cycle) -> Poll<()> {
+        if self.odly.get() > 0.0 {
+            self.dlya.set(1);
+            cycle.post(&self.dlya, Events::VALUE);
+            cycle.resume_after(self.odly.get());
+            return Poll::Pending;
+        }
+        Poll::Ready(())
+    }
+
+    fn output(&self, cycle: &mut Cycle) -> Poll<()> {
+        match self.dopt.get() {
+            OutputData::UseCalc => self.oval.set(self.val.get()),
+            OutputData::UseOcal => self.evaluate(&self.output_program, &self.oval, literal!("OCAL calcPerform"), cycle),
+        }
+        cycle.raise_if_undefined();
+        match cycle.invalid_action(self.ivoa.get()) {
+            InvalidAction::Withhold => return Poll::Ready(()),
+            InvalidAction::Substitute => self.oval.set(self.ivov.get()),
+            InvalidAction::Continue => {}
+        }
+        let written = self.write(cycle);
+        if !self.oevt.is_empty() {
+            self.oevt.with(|name| cycle.db().post_event(name));
+        }
+        written
+    }
+
+    fn write(&self, cycle: &mut Cycle) -> Poll<()> {
+        cycle
+            .exchange(&self.out, None, |cycle, path| cycle.write(path.link, self.oval.get()).map(|()| Transfer::Value))
+            .map(drop)
+    }
+}

@@ -1,0 +1,147 @@
+//! The PID controller, with the fields of synApps' epid.
+
+use std::task::Poll;
+
+use super::Epid;
+use crate::menus::{Feedback, FeedbackMode, OutputMode};
+use crate::{Cycle, Describer, Events, Failed, InitError, Range, RecordType, Status};
+
+impl RecordType for Epid {
+    fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
+        if self.stpl.load(&self.val) {
+            cycle.record().udf.set(false);
+        }
+        Ok(())
+    }
+
+    fn process(&self, cycle: &mut Cycle) -> Poll<()> {
+        if self.read_inputs(cycle).and_then(|input| self.control(input, cycle)).is_err() {
+            // The gap is no sample period: the next good input starts the derivative and the integral afresh.
+            self.has_history.set(false);
+        }
+        cycle.stamp_time();
+        self.levels.check_alarms(self.val.get(), cycle.record().time(), cycle);
+        self.post_monitors(cycle);
+        Poll::Ready(())
+    }
+
+    fn describe(&self, describer: &mut Describer) {
+        self.display.or_defaults().describe(describer);
+        self.levels.describe(describer);
+        if matches!(describer.field.name, "OVAL" | "P" | "I" | "D") {
+            let range = Range { low: self.drvl.get(), high: self.drvh.get() };
+            (describer.metadata.display, describer.metadata.control) = (range, range);
+        }
+    }
+}
+
+impl Epid {
+    /// Reads the setpoint, and returns a controlled value that is fit to act on.
+    fn read_inputs(&self, cycle: &mut Cycle) -> Result<f64, Failed> {
+        let record = cycle.record();
+        if self.smsl.get() == OutputMode::ClosedLoop && cycle.read_into(&self.stpl, &self.val)? {
+            record.udf.set(false);
+        }
+        if record.udf.get() || !self.val.get().is_finite() {
+            return Err(cycle.fail(Status::Udf, Some(literal!("The setpoint is undefined"))));
+        }
+        let input: f64 =
+            cycle.read(&self.inp)?.ok_or_else(|| cycle.fail(Status::Soft, Some(literal!("INP is a constant"))))?;
+        if !input.is_finite() || cycle.is_invalid() || self.inp.leads_to_invalid() {
+            return Err(cycle.fail(Status::Link, Some(literal!("The input is invalid"))));
+        }
+        Ok(input)
+    }
+
+    fn control(&self, input: f64, cycle: &mut Cycle) -> Result<(), Failed> {
+        let now = cycle.db().clock().monotonic_ns();
+        let dt = if self.has_history.get() { now.wrapping_sub(self.ct.get()) as f64 * 1e-9 } else { 0.0 };
+        let previous_input = self.cval.get();
+        self.cval.set(input);
+        if self.has_history.get() && dt < self.mdt.get() {
+            return Ok(());
+        }
+        let is_on = self.fbon.get() == Feedback::On;
+        let present_output =
+            if is_on && self.fbop.get() == Feedback::Off { Some(self.present_output(cycle)?) } else { None };
+        let output = match self.fmod.get() {
+            FeedbackMode::Pid => self.pid(input, dt, is_on, present_output),
+            FeedbackMode::MaxMin => present_output.or_else(|| self.seek(input - previous_input)),
+        };
+        let output =
+            output.ok_or_else(|| cycle.fail(Status::Calc, Some(literal!("A gain or a term is not finite"))))?;
+        let output = self.limit(output);
+        if self.odel.get() == 0.0 || (output - self.oval.get()).abs() > self.odel.get() {
+            self.oval.set(output);
+        }
+        self.dt.set(dt);
+        self.ct.set(now);
+        self.fbop.set(self.fbon.get());
+        self.has_history.set(true);
+        if is_on { cycle.write(&self.outl, self.oval.get()) } else { Ok(()) }
+    }
+
+    /// Where the output stands as the loop closes.
+    fn present_output(&self, cycle: &mut Cycle) -> Result<f64, Failed> {
+        let output = cycle.read_back(&self.outl)?;
+        Ok(output.filter(|output: &f64| output.is_finite()).unwrap_or(self.oval.get()))
+    }
+
+    /// Sets the terms and returns their sum, unless that is not finite.
+    fn pid(&self, input: f64, dt: f64, is_on: bool, present_output: Option<f64>) -> Option<f64> {
+        let (gain, error) = (self.kp.get(), self.val.get() - input);
+        let proportional = gain * error;
+        let derivative = if dt > 0.0 { gain * self.kd.get() * (error - self.err.get()) / dt } else { 0.0 };
+        let step = gain * self.ki.get() * error * dt;
+        let is_winding_up =
+            step > 0.0 && self.oval.get() >= self.drvh.get() || step < 0.0 && self.oval.get() <= self.drvl.get();
+        // A client may write I, even with NaN.
+        let held = Some(self.i.get()).filter(|integral| integral.is_finite()).unwrap_or(0.0);
+        let integral = match present_output {
+            _ if self.ki.get() == 0.0 => 0.0,
+            Some(output) => output,
+            None if is_on && !is_winding_up => self.limit(held + step),
+            None => held,
+        };
+        let sum = Some(proportional + integral + derivative).filter(|sum| sum.is_finite() && step.is_finite())?;
+        self.p.set(proportional);
+        self.i.set(integral);
+        self.d.set(derivative);
+        self.err.set(error);
+        Some(sum)
+    }
+
+    /// Steps on in the same direction while the input moves the way that KP asks, and otherwise turns round.
+    fn seek(&self, change: f64) -> Option<f64> {
+        let gain = Some(self.kp.get()).filter(|gain| gain.is_finite())?;
+        let direction = if self.d.get() > 0.0 { 1.0 } else { -1.0 };
+        self.d.set(gain * if change * gain < 0.0 { -direction } else { direction });
+        self.err.set(change);
+        Some(self.oval.get() + self.d.get())
+    }
+
+    fn limit(&self, value: f64) -> f64 {
+        value.min(self.drvh.get()).max(self.drvl.get())
+    }
+
+    fn post_monitors(&self, cycle: &mut Cycle) {
+        let events = self.levels.publish(self, &self.val, cycle) | Events::CHANGE;
+        let terms = [
+            (&self.oval, &self.ovlp),
+            (&self.cval, &self.cvlp),
+            (&self.err, &self.errp),
+            (&self.p, &self.pp),
+            (&self.i, &self.ip),
+            (&self.d, &self.dp),
+            (&self.dt, &self.dtp),
+        ];
+        for (term, posted) in terms {
+            if posted.update(term.get()) {
+                cycle.post(term, events);
+            }
+        }
+        if self.ctp.update(self.ct.get()) {
+            cycle.post(&self.ct, events);
+        }
+    }
+}
