@@ -231,7 +231,10 @@ impl Registry {
         let (kind, why) = if std::env::var(ALLOW_VARIABLE).is_ok_and(|value| value.eq_ignore_ascii_case("no")) {
             (Shortfall::Forbidden, format!("no thread is real-time, because {ALLOW_VARIABLE} is NO: unset it"))
         } else if !self.realtime_allowed {
-            (Shortfall::Forbidden, "no thread is real-time, because that is switched off: switch it on".to_owned())
+            (
+                Shortfall::Forbidden,
+                format!("no thread is real-time, because that is switched off: {ALLOW_VARIABLE} is NO"),
+            )
         } else if let Err(cause) = kernel::enter_fifo(priority) {
             // Left as it is, this thread would rank below those whose priority fits under the limit.
             let outcome = match kernel::priority_limit() {

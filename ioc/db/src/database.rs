@@ -216,6 +216,20 @@ impl Database {
         ids.into_iter().map(|id| self.by_id[id as usize]).collect()
     }
 
+    /// The lock sets that hold any of `records`, each once.
+    pub fn lock_sets_of(&self, records: &[&'static Record]) -> Vec<Vec<&'static Record>> {
+        let mut is_listed = vec![false; self.by_id.len()];
+        let mut sets = Vec::new();
+        for record in records {
+            if !is_listed[record.id as usize] {
+                let members = self.lock_set(record);
+                members.iter().for_each(|member| is_listed[member.id as usize] = true);
+                sets.push(members);
+            }
+        }
+        sets
+    }
+
     /// The breakpoint table of a LINR choice.
     pub(crate) fn table(&self, choice: u16) -> Option<&Table> {
         self.tables.get(usize::from(choice))?.as_deref()

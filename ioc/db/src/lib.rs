@@ -26,6 +26,7 @@ mod puts;
 mod record;
 pub mod records;
 mod scan;
+pub mod states;
 mod time;
 mod value;
 

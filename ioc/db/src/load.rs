@@ -44,6 +44,7 @@ struct Loaded {
     /// The record whose body is being read.
     current: Option<&'static Record>,
     ignores_devices: bool,
+    records_once_only: bool,
     checked_expressions: HashSet<Vec<u8>>,
     replaced_menus: Vec<&'static str>,
 }
@@ -80,6 +81,11 @@ impl Builder {
     /// Accepts any DTYP and binds no device, for checking files away from their hardware.
     pub fn ignore_devices(&mut self) {
         self.loaded.ignores_devices = true;
+    }
+
+    /// Sets whether later files may name a record again, other than with the type `*`.
+    pub fn set_records_once_only(&mut self, once_only: bool) {
+        self.loaded.records_once_only = once_only;
     }
 
     /// Reads a `.db` or `.dbd` file. The errors are all that it has; its sound statements stay loaded.

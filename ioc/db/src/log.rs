@@ -18,6 +18,8 @@ pub struct Log {
     ring: Ring<8>,
     bell: Doorbell,
     dropped: AtomicU64,
+    /// How many marks of [`flush`](Self::flush) the printer has passed.
+    flushes: AtomicU64,
 }
 
 /// Where text goes.
@@ -49,12 +51,13 @@ const TEXT: u64 = 0;
 const NOTICE: u64 = 1;
 const TRACE: u64 = 2;
 const OVERRUN: u64 = 3;
+const FLUSH: u64 = 4;
 const TEXT_BYTES: usize = 48;
 const QUIET: Duration = Duration::from_secs(10);
 
 impl Log {
     pub(crate) fn new() -> Self {
-        Self { ring: Ring::new(2048), bell: Doorbell::new(), dropped: AtomicU64::new(0) }
+        Self { ring: Ring::new(2048), bell: Doorbell::new(), dropped: AtomicU64::new(0), flushes: AtomicU64::new(0) }
     }
 
     /// Queues a line. Never allocates or waits.
@@ -64,6 +67,14 @@ impl Log {
             bytemuck::cast_slice_mut(&mut entry[2..])[..chunk.len()].copy_from_slice(chunk);
             self.push(entry);
         }
+    }
+
+    /// Gives the printer up to a second to print what is queued. For the thread that ends the process.
+    pub fn flush(&self) {
+        let before = self.flushes.load(Ordering::Relaxed);
+        self.push([FLUSH, 0, 0, 0, 0, 0, 0, 0]);
+        let is_waiting = |_: &u32| self.flushes.load(Ordering::Relaxed) == before;
+        (0..1000).take_while(is_waiting).for_each(|_| std::thread::sleep(Duration::from_millis(1)));
     }
 
     #[cold]
@@ -123,6 +134,7 @@ impl Printer {
                     let stream = if detail >> 8 == Stream::Output as u64 { Stream::Output } else { Stream::Errors };
                     print(stream, &bytemuck::cast_slice(&entry[2..])[..usize::from(detail as u8)]);
                 }
+                FLUSH => _ = log.flushes.fetch_add(1, Ordering::Relaxed),
                 TRACE => {
                     let thread = thread::list().into_iter().find(|thread| u64::from(thread.tid) == thread_id);
                     let thread = thread.map_or_else(|| "shell".into(), |thread| thread.name);

@@ -100,6 +100,14 @@ impl Record {
         self.device.get().map(Box::as_ref)
     }
 
+    /// The text of the link that its device support reads.
+    pub fn address(&'static self) -> String {
+        match self.kind().address.map(|index| self.cell(index, Access::Read)) {
+            Some(Cell::Link(link)) => link.text(),
+            _ => String::new(),
+        }
+    }
+
     /// Its time stamp, which may not be published yet.
     #[inline]
     pub fn time(&self) -> TimeStamp {

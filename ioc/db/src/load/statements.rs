@@ -25,6 +25,12 @@ impl Sink for Loaded {
                 None
             }
             ("*", None) => return Err(Refusal::new(1, format!("there is no record `{name}` to add to"))),
+            (_, Some(_)) if kind != "*" && self.records_once_only => {
+                let hint = String::from("to add fields to it, give its type as `*`");
+                return Err(
+                    Refusal::new(1, format!("`{name}` exists already, and dbRecordsOnceOnly is set")).hint(hint)
+                );
+            }
             (_, Some(record)) if kind == "*" || kind == record.kind().name => Some(record),
             (_, Some(record)) => {
                 return Err(Refusal::new(0, format!("`{name}` is a record of type `{}` already", record.kind().name)));

@@ -23,7 +23,7 @@ impl Conversion {
     }
 
     /// For LINEAR, lays the line through EGUL and EGUF at the ends of the device's range.
-    pub(crate) fn fit_line(&self, cycle: &mut Cycle) {
+    pub fn fit_line(&self, cycle: &mut Cycle) {
         let range = cycle.record().device().filter(|_| self.linr.get() == LINEAR).and_then(|device| device.raw_range());
         if let Some((low, high)) = range {
             let slope = (self.eguf.get() - self.egul.get()) / (high - low);
@@ -37,8 +37,8 @@ impl Conversion {
 
     /// From a count. `slope` is ASLO.
     #[inline]
-    pub(crate) fn to_engineering(&self, count: i32, slope: f64, cycle: &Cycle) -> Converted {
-        let count = f64::from(count) + f64::from(self.roff.get());
+    pub fn to_engineering(&self, count: impl Into<f64>, slope: f64, cycle: &Cycle) -> Converted {
+        let count = count.into() + f64::from(self.roff.get());
         let adjusted = if slope == 0.0 { count } else { count * slope } + self.aoff.get();
         match self.linr.get() {
             NONE => Converted::Within(adjusted),
@@ -52,7 +52,7 @@ impl Conversion {
 
     /// To a count that is not yet rounded, unless the value lies beyond the breakpoint table.
     #[inline]
-    pub(crate) fn to_count(&self, value: f64, slope: f64, cycle: &Cycle) -> Option<f64> {
+    pub fn to_count(&self, value: f64, slope: f64, cycle: &Cycle) -> Option<f64> {
         let adjusted = match self.linr.get() {
             NONE => value,
             SLOPE | LINEAR if self.eslo.get() == 0.0 => 0.0,

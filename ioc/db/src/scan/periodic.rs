@@ -77,6 +77,13 @@ fn seconds_in(choice: &str) -> Result<f64, String> {
     is_sane.then_some(seconds).ok_or_else(|| format!("the scan period `{choice}` is not between 100 us and a year"))
 }
 
+impl Database {
+    /// The periods of `menuScan` in seconds, in its order.
+    pub fn period_seconds(&self) -> Vec<f64> {
+        self.periods.iter().map(|period| period.ns as f64 / 1e9).collect()
+    }
+}
+
 pub(super) struct PeriodicWorker {
     db: &'static Database,
     position: usize,
