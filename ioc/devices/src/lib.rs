@@ -1,1 +1,12 @@
-//! Device support: joins records to drivers.
+//! Device support: what joins records to drivers.
+//!
+//! A script names each device in [`Cards`]. Records reach its registers through [`regdev`] links, and each interrupt
+//! [`Vector`] that they name gets a thread that processes them in place.
+
+pub mod regdev;
+
+mod card;
+mod interrupts;
+
+pub use card::{Card, Cards};
+pub use interrupts::{InterruptStats, Vector};

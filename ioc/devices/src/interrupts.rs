@@ -1,0 +1,183 @@
+//! Interrupt threads. Each waits for one vector and processes its records itself, with no hand-off.
+
+use std::cell::Cell;
+use std::io;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, OnceLock};
+
+use rtioc_db::log::Stream;
+use rtioc_db::{Database, InterruptSource, Scanner};
+use rtioc_drivers::{Interrupt, Register, Width};
+use rtioc_rt::clock::monotonic_ns;
+use rtioc_rt::doorbell::Doorbell;
+use rtioc_rt::histogram::Histogram;
+use rtioc_rt::thread::{self, Class, Spec};
+
+use crate::card::{Card, lock};
+
+/// One interrupt vector of a [`Card`].
+pub struct Vector {
+    card: &'static Card,
+    number: u32,
+    source: &'static InterruptSource,
+    /// From when the first record is bound until the thread takes it.
+    interrupt: Mutex<Option<Interrupt>>,
+    stamp: OnceLock<Register>,
+    resumed: Doorbell,
+    /// What its thread has measured.
+    pub stats: InterruptStats,
+}
+
+/// An interrupt thread's measurements, in nanoseconds. It records without waiting; anyone may read.
+#[derive(Default)]
+pub struct InterruptStats {
+    /// From the interrupt until the thread ran. Empty unless the vector [is stamped](Vector::is_stamped).
+    pub wake: Histogram,
+    /// Until the first output register was written: from the interrupt if it is stamped, else from the wake-up.
+    pub output: Histogram,
+    /// From the wake-up until the thread's own records were done.
+    pub execution: Histogram,
+    missed: AtomicU64,
+}
+
+impl InterruptStats {
+    /// How many interrupts were merged with a later one.
+    pub fn missed(&self) -> u64 {
+        self.missed.load(Relaxed)
+    }
+}
+
+impl Vector {
+    /// The name of its thread.
+    pub fn name(&self) -> &str {
+        self.source.name()
+    }
+
+    /// Names the 64-bit register in which the device notes when it interrupts, on the monotonic clock.
+    pub fn set_stamp(&self, offset: usize) -> Result<(), String> {
+        let register = self.card.register(offset, Width::U64)?;
+        self.stamp.set(register).map_err(|_| format!("vector {} has a stamp register already", self.number))
+    }
+
+    /// Whether the device says when it interrupts.
+    pub fn is_stamped(&self) -> bool {
+        self.stamp.get().is_some()
+    }
+
+    pub(crate) fn keep(card: &'static Card, number: u32) -> &'static Self {
+        Box::leak(Box::new(Self {
+            card,
+            number,
+            source: InterruptSource::new(format!("irq-{}-{number}", card.device.name())),
+            interrupt: Mutex::default(),
+            stamp: OnceLock::new(),
+            resumed: Doorbell::new(),
+            stats: InterruptStats::default(),
+        }))
+    }
+
+    /// Takes the vector from its device, unless an earlier record has.
+    pub(crate) fn claim(&self) -> Result<&'static InterruptSource, String> {
+        let mut interrupt = lock(&self.interrupt);
+        if interrupt.is_none() && !self.card.is_stand_in() {
+            *interrupt = Some(self.card.device.interrupt(self.number).map_err(|why| why.to_string())?);
+        }
+        Ok(self.source)
+    }
+
+    pub(crate) fn spins(&self) -> bool {
+        lock(&self.interrupt).as_ref().is_some_and(Interrupt::spins)
+    }
+
+    pub(crate) fn start(&'static self, db: &'static Database) -> io::Result<()> {
+        let Some(interrupt) = lock(&self.interrupt).take() else { return Ok(()) };
+        let highest = self.source.highest_priority().unwrap_or_default();
+        let priority = db.priorities().interrupt(highest);
+        let class = if interrupt.spins() { Class::Spinning { priority } } else { Class::RealTime { priority } };
+        let last_words = format!("warning: {} has lost its device, and takes no more interrupts", self.name());
+        let worker = Worker { vector: self, db, scanner: Scanner::new(db, self.source, highest), interrupt };
+        thread::spawn(Spec { name: self.name().to_owned(), class }, move || worker.run(&last_words)).map(drop)
+    }
+
+    pub(crate) fn resume(&self) {
+        self.resumed.ring();
+    }
+}
+
+/// Called just after an output register is written. Reads the clock only for an interrupt's first output.
+#[inline]
+pub(crate) fn note_output() {
+    if FIRST_OUTPUT.get() == AWAITED {
+        FIRST_OUTPUT.set(monotonic_ns());
+    }
+}
+
+const AWAITED: u64 = 0;
+
+thread_local! {
+    /// When this thread wrote the first output of the present interrupt. Other threads never await one.
+    static FIRST_OUTPUT: Cell<u64> = const { Cell::new(u64::MAX) };
+}
+
+struct Worker {
+    vector: &'static Vector,
+    db: &'static Database,
+    scanner: Scanner,
+    interrupt: Interrupt,
+}
+
+impl Worker {
+    fn run(mut self, last_words: &str) -> ! {
+        self.wait_until_running();
+        // What piled up while the database did not run was neither missed nor served late.
+        let mut is_backlog = true;
+        loop {
+            FIRST_OUTPUT.set(AWAITED);
+            let count = self.interrupt.wait();
+            let raised = self.vector.stamp.get().map(Register::read);
+            let woke = monotonic_ns();
+            let finished = self.scanner.scan(monotonic_ns);
+
+            if !self.db.is_running() {
+                self.wait_until_running();
+                self.scanner.scan(|| ());
+                is_backlog = true;
+            } else if let (Ok(count @ 1..), false) = (&count, std::mem::take(&mut is_backlog)) {
+                self.measure(*count, raised, woke, finished);
+            }
+            if count.is_err() || !self.vector.card.device.is_connected() {
+                // The device may have gone after the scan above had read it.
+                if count.is_ok_and(|count| count > 0) {
+                    self.scanner.scan(|| ());
+                }
+                self.db.log().line(Stream::Errors, last_words.as_bytes());
+                loop {
+                    self.vector.resumed.wait(None);
+                }
+            }
+        }
+    }
+
+    fn measure(&self, count: u64, raised: Option<u64>, woke: u64, finished: u64) {
+        let stats = &self.vector.stats;
+        stats.missed.store(stats.missed().wrapping_add(count - 1), Relaxed);
+        stats.execution.record(finished - woke);
+        let start = match raised {
+            None => woke,
+            Some(raised) if (1..=woke).contains(&raised) => {
+                stats.wake.record(woke - raised);
+                raised
+            }
+            Some(_) => return, // The device has written no stamp, or one of another clock.
+        };
+        if FIRST_OUTPUT.get() != AWAITED {
+            stats.output.record(FIRST_OUTPUT.get() - start);
+        }
+    }
+
+    fn wait_until_running(&self) {
+        while !self.db.is_running() {
+            self.vector.resumed.wait(None);
+        }
+    }
+}
