@@ -1,0 +1,32 @@
+//! The built-in shell commands, by subject.
+
+mod devices;
+mod host;
+mod listings;
+mod loading;
+mod needless;
+mod records;
+mod running;
+mod scans;
+mod scripting;
+mod show;
+
+pub use host::publish_working_directory;
+pub use needless::REGISTER;
+
+use crate::shell::Command;
+
+pub fn built_in() -> impl Iterator<Item = Command> {
+    let subjects = [
+        devices::COMMANDS,
+        host::COMMANDS,
+        listings::COMMANDS,
+        loading::COMMANDS,
+        needless::COMMANDS,
+        records::COMMANDS,
+        running::COMMANDS,
+        scans::COMMANDS,
+        scripting::COMMANDS,
+    ];
+    subjects.into_iter().flatten().copied()
+}

@@ -1,0 +1,63 @@
+//! The control socket, through which `iocctl` reaches a running IOC.
+//!
+//! A connection carries one [`Request`] and its [`Reply`]s, each a line of JSON.
+
+pub mod client;
+mod folder;
+pub mod server;
+
+use std::io::{self, Write};
+
+use serde::{Deserialize, Serialize};
+
+pub use folder::FOLDER_VARIABLE;
+
+use crate::reports::{ThreadLatency, ThreadRow};
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Request {
+    Identity,
+    Threads,
+    Latency { reset: bool },
+    Shell(String),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reply {
+    Identity(Identity),
+    Threads(Vec<ThreadRow>),
+    Latency(Vec<ThreadLatency>),
+    /// Some of a command's output.
+    Out(String),
+    /// Some of a command's errors and warnings.
+    Err(String),
+    Done(Ending),
+    Refused(String),
+}
+
+/// How a shell command ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Ending {
+    Succeeded,
+    Failed,
+    /// The command was `exit`, which ends only the conversation.
+    Left,
+}
+
+/// One row of `iocctl list`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Identity {
+    pub name: String,
+    pub pid: u32,
+    pub state: String,
+    pub records: usize,
+}
+
+fn send(mut stream: impl Write, message: &impl Serialize) -> io::Result<()> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    stream.write_all(&line)
+}

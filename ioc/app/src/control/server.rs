@@ -1,0 +1,90 @@
+//! The IOC's side of the control socket. Each client has a thread of its own, so a stuck one delays nobody.
+
+use std::io::{self, BufRead, BufReader, LineWriter, Read, Write};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rtioc_rt::thread::{self, Class, Spec};
+
+use super::{Ending, Reply, Request, folder, send};
+use crate::shell::console::MAX_LINE;
+use crate::shell::{Failure, Shell};
+use crate::{Ioc, reports};
+
+const MAX_CLIENTS: usize = 64;
+/// How long a client may leave its request unsent, or its replies unread.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// Serves `ioc` until the process ends, and returns the socket, for the caller to remove then.
+pub fn start(ioc: &'static Ioc) -> io::Result<PathBuf> {
+    let (listener, path) = folder::listen()?;
+    thread::spawn(Spec { name: "control".to_owned(), class: Class::Housekeeping }, move || accept(ioc, &listener))?;
+    Ok(path)
+}
+
+fn accept(ioc: &'static Ioc, listener: &UnixListener) {
+    let seats = Arc::new(());
+    for client in listener.incoming() {
+        let Ok(client) = client else {
+            std::thread::sleep(Duration::from_millis(100)); // Out of descriptors or memory.
+            continue;
+        };
+        if Arc::strong_count(&seats) > MAX_CLIENTS {
+            let _ = send(&client, &Reply::Refused(format!("the IOC already has {MAX_CLIENTS} control clients")));
+            continue;
+        }
+        let seat = Arc::clone(&seats);
+        // The thread inherits this one's CPUs. A client that fails, or gets no thread, sees its connection close.
+        let _ = std::thread::Builder::new().name("control-client".to_owned()).spawn(move || {
+            let _ = serve(ioc, &client);
+            drop(seat);
+        });
+    }
+}
+
+fn serve(ioc: &'static Ioc, client: &UnixStream) -> io::Result<()> {
+    client.set_read_timeout(Some(PATIENCE))?;
+    client.set_write_timeout(Some(PATIENCE))?;
+    let mut request = Vec::new();
+    BufReader::new(client.take(MAX_LINE as u64)).read_until(b'\n', &mut request)?;
+    let reply = match serde_json::from_slice(&request) {
+        Ok(Request::Identity) => Reply::Identity(ioc.identity()),
+        Ok(Request::Threads) => Reply::Threads(reports::threads()),
+        Ok(Request::Latency { reset }) => Reply::Latency(reports::latency(ioc, reset)),
+        Ok(Request::Shell(line)) => Reply::Done(run(ioc, client, &line)?),
+        Err(cause) => Reply::Refused(format!("the request is malformed or over 1 MiB: {cause}")),
+    };
+    send(client, &reply)
+}
+
+fn run(ioc: &'static Ioc, client: &UnixStream, line: &str) -> io::Result<Ending> {
+    let stream = |wrap| client.try_clone().map(|client| Box::new(LineWriter::new(Stream { client, wrap })));
+    Ok(match Shell::new(ioc, stream(Reply::Out)?, stream(Reply::Err)?).run_line(line) {
+        Ok(()) => Ending::Succeeded,
+        Err(Failure::Exit) => Ending::Left,
+        Err(_) => Ending::Failed,
+    })
+}
+
+/// Sends what is written to it as replies of one kind.
+struct Stream {
+    client: UnixStream,
+    wrap: fn(String) -> Reply,
+}
+
+impl Write for Stream {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let sent = send(&self.client, &(self.wrap)(String::from_utf8_lossy(bytes).into_owned()));
+        if sent.is_err() {
+            // Or each later line would wait as long again.
+            let _ = self.client.shutdown(std::net::Shutdown::Both);
+        }
+        sent.map(|()| bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

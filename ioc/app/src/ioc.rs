@@ -1,0 +1,122 @@
+//! One IOC: what its shells share.
+
+mod lifecycle;
+
+use std::collections::BTreeMap;
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+
+use rtioc_db::{Builder, Database, RunState};
+use rtioc_devices::{Cards, regdev};
+use rtioc_syntax::{Diagnostic, environment};
+
+use crate::control::Identity;
+use crate::shell::{Command, Failure, Outcome};
+use crate::variables::Variables;
+use crate::{Application, commands};
+
+/// An IOC, from its first command until the process ends.
+pub struct Ioc {
+    pub(crate) variables: Variables,
+    pub(crate) cards: &'static Cards,
+    settings: Settings,
+    commands: BTreeMap<&'static str, Command>,
+    /// Taken by iocBuild.
+    builder: Mutex<Option<Builder>>,
+    database: OnceLock<&'static Database>,
+    /// Held through iocBuild, iocRun and iocPause. It says whether iocBuild has failed.
+    transition: Mutex<bool>,
+    /// Where a script first failed to load a database.
+    failed_load: OnceLock<String>,
+    stats_prefix: OnceLock<String>,
+}
+
+/// What the command line decides.
+#[derive(Default)]
+pub(crate) struct Settings {
+    /// The name to go by, unless the environment gives one.
+    pub name: String,
+    pub requires_realtime: bool,
+    /// For `iocctl check`: nothing starts, and no device is touched.
+    pub is_offline: bool,
+}
+
+impl Ioc {
+    /// The database, once iocInit has built it.
+    pub fn database(&self) -> Result<&'static Database, Failure> {
+        self.database.get().copied().ok_or_else(|| "there is no database until iocInit".into())
+    }
+
+    /// Lends what iocInit will build, or fails if it is too late for that. Other shells wait, so `work` prints nothing.
+    pub fn with_builder<R>(&self, work: impl FnOnce(&mut Builder) -> R) -> Result<R, Failure> {
+        lock(&self.builder).as_mut().map(work).ok_or_else(|| "this must come before iocInit".into())
+    }
+
+    pub(crate) fn new(application: Application, settings: Settings) -> &'static Self {
+        commands::publish_working_directory();
+        let cards = Box::leak(Box::new(if settings.is_offline { Cards::offline() } else { Cards::default() }));
+        let mut builder = Builder::new();
+        regdev::register(&mut builder, cards);
+        application.support.into_iter().for_each(|add| add(&mut builder));
+        Box::leak(Box::new(Self {
+            variables: Variables::new(),
+            cards,
+            settings,
+            commands: commands::built_in().chain(application.commands).map(|command| (command.name, command)).collect(),
+            builder: Mutex::new(Some(builder)),
+            database: OnceLock::new(),
+            transition: Mutex::new(false),
+            failed_load: OnceLock::new(),
+            stats_prefix: OnceLock::new(),
+        }))
+    }
+
+    pub(crate) fn command(&self, name: &str) -> Option<&Command> {
+        let registers = name.ends_with(commands::REGISTER.trim_start_matches("NAME"));
+        self.commands.get(name).or_else(|| self.commands.get(commands::REGISTER).filter(|_| registers))
+    }
+
+    pub(crate) fn commands(&self) -> impl Iterator<Item = &Command> {
+        self.commands.values()
+    }
+
+    pub(crate) fn is_offline(&self) -> bool {
+        self.settings.is_offline
+    }
+
+    pub(crate) fn identity(&self) -> Identity {
+        let db = self.database.get();
+        let state = match db.map(|db| db.state()) {
+            None => "loading",
+            Some(RunState::Built | RunState::Paused) => "paused",
+            Some(RunState::Running) => "running",
+        };
+        let name = ["IOC", "IOCNAME"].into_iter().find_map(environment::get);
+        Identity {
+            name: name.unwrap_or_else(|| self.settings.name.clone()),
+            pid: std::process::id(),
+            state: state.to_owned(),
+            records: db.map_or(0, |db| db.records().len()),
+        }
+    }
+
+    pub(crate) fn set_stats_prefix(&self, prefix: &str) -> Outcome {
+        match self.stats_prefix.get_or_init(|| prefix.to_owned()) {
+            same if same == prefix => Ok(()),
+            other => Err(format!("the latency PVs have the prefix `{other}` already").into()),
+        }
+    }
+
+    pub(crate) fn note_failed_load(&self, place: String) {
+        self.failed_load.get_or_init(|| place);
+    }
+
+    pub(crate) fn refuse_if_half_loaded(&self) -> Result<(), Diagnostic> {
+        let Some(place) = self.failed_load.get().filter(|_| self.database.get().is_none()) else { return Ok(()) };
+        Err(Diagnostic::error(format!("the IOC is not started, because the load at {place} failed"))
+            .hint("to start with what did load, say `on error continue` before it".to_owned()))
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

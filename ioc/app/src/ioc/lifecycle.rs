@@ -1,0 +1,82 @@
+//! iocBuild, iocRun and iocPause.
+
+use rtioc_db::Database;
+use rtioc_rt::clock::Clock;
+use rtioc_rt::{memory, thread};
+use rtioc_syntax::{Diagnostic, environment};
+
+use super::{Ioc, lock};
+use crate::shell::Outcome;
+use crate::timing::pvs;
+
+const ALLOW_PRIORITIES: &str = "EPICS_ALLOW_POSIX_THREAD_PRIORITY_SCHEDULING";
+
+impl Ioc {
+    /// Makes the database and starts every thread, but scans nothing. Returns warnings, or every error.
+    /// After an error the IOC can never run.
+    pub(crate) fn build(&'static self) -> Result<Vec<Diagnostic>, Vec<Diagnostic>> {
+        let mut has_failed = lock(&self.transition);
+        let outcome =
+            self.make_database().and_then(|db| if self.is_offline() { Ok(Vec::new()) } else { self.start(db) });
+        *has_failed |= outcome.is_err();
+        outcome
+    }
+
+    pub(crate) fn run(&self) -> Outcome {
+        let has_failed = lock(&self.transition);
+        if *has_failed {
+            return Err("the IOC cannot run, because iocBuild failed".into());
+        } else if !self.database()?.run() {
+            return Err("the IOC is running already".into());
+        }
+        self.cards.resume();
+        Ok(())
+    }
+
+    pub(crate) fn pause(&self) -> Outcome {
+        let _one_at_a_time = lock(&self.transition);
+        if self.database()?.pause() { Ok(()) } else { Err("the IOC is not running".into()) }
+    }
+
+    pub(crate) fn has_failed(&self) -> bool {
+        *lock(&self.transition)
+    }
+
+    fn make_database(&self) -> Result<&'static Database, Vec<Diagnostic>> {
+        let builder = lock(&self.builder).take();
+        let mut builder = builder.ok_or_else(|| vec![Diagnostic::error("another shell has called iocInit")])?;
+        if let Some(prefix) = self.stats_prefix.get() {
+            pvs::load(&mut builder, self.cards, prefix)?;
+        }
+        let db = builder.build(Clock::System)?;
+        Ok(self.database.get_or_init(|| db))
+    }
+
+    /// Memory is locked last, so that it takes in every thread's stack.
+    fn start(&'static self, db: &'static Database) -> Result<Vec<Diagnostic>, Vec<Diagnostic>> {
+        let no_thread = |cause: std::io::Error| vec![Diagnostic::error(format!("cannot start a thread: {cause}"))];
+        let is_forbidden = environment::get(ALLOW_PRIORITIES).is_some_and(|value| value.eq_ignore_ascii_case("no"));
+        thread::set_realtime_allowed(!is_forbidden);
+        db.start().map_err(no_thread)?;
+        if let Some(prefix) = self.stats_prefix.get() {
+            pvs::start(db, self.cards, prefix).map_err(no_thread)?;
+        }
+        self.cards.start(db).map_err(no_thread)?;
+        memory::trim();
+
+        let mut shortfalls = thread::shortfalls();
+        shortfalls.extend(self.lock_memory().err());
+        if self.settings.requires_realtime && !shortfalls.is_empty() {
+            let refusal = Diagnostic::error("the IOC is not started, because of --require-rt");
+            return Err(shortfalls.into_iter().map(Diagnostic::error).chain([refusal]).collect());
+        }
+        Ok(shortfalls.into_iter().map(Diagnostic::warning).collect())
+    }
+
+    fn lock_memory(&self) -> Result<(), String> {
+        if !self.variables.realtime_lock.is_on() {
+            return Err("memory is not locked, because dbThreadRealtimeLock is 0".to_owned());
+        }
+        memory::lock_current()
+    }
+}

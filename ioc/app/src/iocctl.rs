@@ -1,0 +1,155 @@
+//! `iocctl`: the operator's tool.
+
+mod chart;
+mod check;
+mod demo;
+mod makebpt;
+mod plant;
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::Parser;
+use rtioc_syntax::Diagnostic;
+use serde::Serialize;
+
+use crate::control::client::Client;
+use crate::control::{Ending, Identity};
+use crate::{Application, reports};
+
+/// Talk to running IOCs, and check their files
+///
+/// Any other COMMAND goes to the IOC's shell: `iocctl dbgf NAME`, or `iocctl help` for the list.
+#[derive(Parser)]
+#[command(name = "iocctl", version, disable_help_subcommand = true, arg_required_else_help = true)]
+#[command(after_help = "Exit status: 0 done, 1 failed, 2 wrong usage, 3 no IOC to ask.")]
+struct Options {
+    /// Which IOC, when several run: its name, process id or socket path
+    #[arg(long, global = true, value_name = "NAME")]
+    ioc: Option<String>,
+    /// Print list, threads or latency as JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// List your running IOCs
+    List,
+    /// Show each thread's policy, priority and CPUs, as the kernel reports them
+    Threads,
+    /// Draw the real-time threads' latency histograms
+    Latency {
+        /// Show only the threads that match this name or pattern
+        thread: Option<String>,
+        /// Then clear the histograms of all threads
+        #[arg(long)]
+        reset: bool,
+    },
+    Check(check::Options),
+    /// Run a PID loop against a simulated plant, on loopback
+    Demo,
+    Plant(plant::Options),
+    Makebpt(makebpt::Options),
+    #[command(external_subcommand)]
+    Shell(Vec<String>),
+}
+
+enum Trouble {
+    Failed(Diagnostic),
+    /// The cause has been printed.
+    Reported,
+    Unreachable(String),
+}
+
+pub fn main(application: Application) -> ExitCode {
+    let options = Options::parse();
+    if options.json && !matches!(options.action, Action::List | Action::Threads | Action::Latency { .. }) {
+        let problem = "--json goes with list, threads and latency";
+        <Options as clap::CommandFactory>::command().error(clap::error::ErrorKind::ArgumentConflict, problem).exit();
+    }
+    let (status, diagnostic) = match run(application, &options) {
+        Ok(()) => return ExitCode::SUCCESS,
+        Err(Trouble::Reported) => return ExitCode::FAILURE,
+        Err(Trouble::Failed(diagnostic)) => (1, diagnostic),
+        Err(Trouble::Unreachable(why)) => (3, Diagnostic::error(why)),
+    };
+    let _ = writeln!(io::stderr(), "{diagnostic}");
+    ExitCode::from(status)
+}
+
+fn run(application: Application, options: &Options) -> Result<(), Trouble> {
+    let client = || Client::find(options.ioc.as_deref());
+    match &options.action {
+        Action::List => list(options),
+        Action::Threads => {
+            let threads = client().and_then(|client| client.threads()).map_err(Trouble::Unreachable)?;
+            options.print(&threads, reports::thread_table(&threads))
+        }
+        Action::Latency { thread, reset } => {
+            let mut threads = client().and_then(|client| client.latency(*reset)).map_err(Trouble::Unreachable)?;
+            if let Some(pattern) = thread {
+                threads.retain(|thread| crate::shell::glob::matches(pattern, &thread.name));
+                if threads.is_empty() {
+                    return Err(failed(format!("no real-time thread matches `{pattern}`")));
+                }
+            }
+            options.print(&threads, chart::latency(&threads))
+        }
+        Action::Shell(words) => {
+            let ending = client().and_then(|client| client.run(&line(words), &mut io::stdout(), &mut io::stderr()));
+            if ending.map_err(Trouble::Unreachable)? == Ending::Failed { Err(Trouble::Reported) } else { Ok(()) }
+        }
+        Action::Check(options) => check::run(application, options).map_err(|_| Trouble::Reported),
+        Action::Demo => demo::run().map_err(failed),
+        Action::Plant(options) => plant::run(options).map_err(failed),
+        Action::Makebpt(options) => makebpt::run(options).map_err(Trouble::Failed),
+    }
+}
+
+fn list(options: &Options) -> Result<(), Trouble> {
+    #[derive(Serialize)]
+    struct Row {
+        #[serde(flatten)]
+        identity: Identity,
+        socket: String,
+    }
+    let mut rows = Vec::new();
+    for (client, identity) in Client::all() {
+        match identity {
+            Ok(identity) => rows.push(Row { identity, socket: client.socket.display().to_string() }),
+            Err(why) => _ = writeln!(io::stderr(), "{}", Diagnostic::warning(why)),
+        }
+    }
+    let mut table = format!("{:<20} {:>8}  {:<8} {:>8}  SOCKET\n", "NAME", "PID", "STATE", "RECORDS");
+    for Row { identity: Identity { name, pid, state, records }, socket } in &rows {
+        table += &format!("{:<20} {pid:>8}  {state:<8} {records:>8}  {socket}\n", name.escape_debug().to_string());
+    }
+    options.print(&rows, table)
+}
+
+impl Options {
+    fn print(&self, report: &impl Serialize, drawn: String) -> Result<(), Trouble> {
+        let text = if self.json { serde_json::to_string(report).map_err(failed)? + "\n" } else { drawn };
+        match io::stdout().write_all(text.as_bytes()) {
+            Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => Err(failed(cause)),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// A single word is a whole line, in the IOC shell's syntax. Several arrive just as the user's own shell left them.
+fn line(words: &[String]) -> String {
+    let protected = |word: &String| match word.as_str() {
+        "" => "\"\"".to_owned(),
+        word => word.chars().flat_map(|c| (!c.is_alphanumeric()).then_some('\\').into_iter().chain([c])).collect(),
+    };
+    if let [line] = words { line.clone() } else { words.iter().map(protected).collect::<Vec<_>>().join(" ") }
+}
+
+fn failed(cause: impl Display) -> Trouble {
+    Trouble::Failed(Diagnostic::error(cause.to_string()))
+}

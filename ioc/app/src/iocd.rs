@@ -1,0 +1,157 @@
+//! `iocd`: its command line, its start and its end.
+
+mod exit_record;
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
+
+use clap::{ArgMatches, CommandFactory, FromArgMatches};
+use rtioc_rt::thread::{self, Class, Spec};
+use rtioc_syntax::{Diagnostic, environment};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use crate::ioc::Settings;
+use crate::shell::console::{self, Console};
+use crate::shell::{Failure, Outcome, Shell};
+use crate::{Application, Ioc, control};
+
+/// A real-time EPICS IOC
+///
+/// It loads what the options name, in their order, runs the script, and then reads shell commands.
+/// With -d or -x it calls iocInit, unless the script has.
+#[derive(clap::Parser)]
+#[command(name = "iocd", version)]
+struct Options {
+    /// Read no commands from standard input; run until a signal comes
+    #[arg(short = 'S')]
+    no_shell: bool,
+    /// Add definitions to the built-in ones
+    #[arg(short = 'D', value_name = "FILE.dbd")]
+    definitions: Vec<String>,
+    /// Set the macros of the -d files that follow, as "A=1,B=2"
+    #[arg(short = 'm', value_name = "MACROS")]
+    macros: Vec<String>,
+    /// Refused: access security is not supported
+    #[arg(short = 'a', value_name = "FILE.acf")]
+    access: Option<String>,
+    /// Make the PVs PREFIX:exit and PREFIX:rt:...
+    #[arg(short = 'x', value_name = "PREFIX")]
+    prefix: Option<String>,
+    /// Load records
+    #[arg(short = 'd', value_name = "FILE.db")]
+    databases: Vec<String>,
+    /// Fail unless every thread gets its priority and CPU, and memory is locked
+    #[arg(long)]
+    require_rt: bool,
+    /// softIoc's -s, which asks for the shell that is there anyway
+    #[arg(short = 's', hide = true)]
+    _shell: bool,
+    /// The start-up script
+    #[arg(value_name = "st.cmd")]
+    script: Option<String>,
+}
+
+pub fn main(application: Application) -> ! {
+    let matches = Options::command().get_matches();
+    let options = Options::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    if options.no_shell && options.script.is_none() && !options.implies_init() {
+        let problem = "with -S there is nothing to do: give a script, -d or -x";
+        Options::command().error(clap::error::ErrorKind::MissingRequiredArgument, problem).exit();
+    }
+    thread::adopt_as_housekeeping("main");
+    let settings = Settings { name: options.name(), requires_realtime: options.require_rt, is_offline: false };
+    let ioc = Ioc::new(application, settings);
+    let mut shell = Shell::on_console(ioc);
+
+    let started = start(&mut shell, &options, &matches);
+    if shell.print_failure(started).is_err_and(|failure| failure != Failure::Halted) {
+        stop(ioc, 1);
+    }
+    if options.no_shell {
+        loop {
+            std::thread::park();
+        }
+    }
+    for line in Console::open() {
+        if shell.run_line(&line) == Err(Failure::Exit) {
+            break;
+        }
+    }
+    stop(ioc, ioc.has_failed().into())
+}
+
+/// Ends the process in good order. A second caller waits for the first to do so.
+fn stop(ioc: &Ioc, status: i32) -> ! {
+    let socket = SOCKET.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some(path) = &*socket {
+        let _ = std::fs::remove_file(path);
+    }
+    console::restore_terminal();
+    if let Ok(db) = ioc.database() {
+        db.log().flush();
+    }
+    std::process::exit(status)
+}
+
+static SOCKET: Mutex<Option<PathBuf>> = Mutex::new(None);
+
+fn start(shell: &mut Shell, options: &Options, matches: &ArgMatches) -> Outcome {
+    let ioc = shell.ioc;
+    stop_on_signals(ioc)?;
+    match control::server::start(ioc) {
+        Ok(path) => *SOCKET.lock().unwrap_or_else(PoisonError::into_inner) = Some(path),
+        Err(cause) => shell.report(
+            &Diagnostic::warning(format!("iocctl cannot reach this IOC: {cause}"))
+                .hint(format!("set {} to a folder of your own, with a short path", control::FOLDER_VARIABLE)),
+        ),
+    }
+    if let Some(file) = &options.access {
+        return Err(format!("-a {file}: access security is not supported, and every client could write").into());
+    }
+    if let Some(prefix) = &options.prefix {
+        shell.call(&["rtStatsPrefix", prefix])?;
+        let loaded = ioc.with_builder(|builder| exit_record::load(builder, prefix))?;
+        shell.report_all(&loaded.err().unwrap_or_default())?;
+    }
+    for file in &options.definitions {
+        shell.call(&["dbLoadDatabase", file])?;
+    }
+    let positions = |id| matches.indices_of(id).into_iter().flatten();
+    for (position, file) in positions("databases").zip(&options.databases) {
+        let macros = positions("macros").zip(&options.macros).take_while(|(at, _)| *at < position).last();
+        shell.call(&["dbLoadRecords", file, macros.map_or("", |(_, macros)| macros)])?;
+    }
+    if let Some(script) = &options.script {
+        environment::set("IOCSH_STARTUP_SCRIPT", script);
+        shell.run_script(script, "")?;
+    }
+    ioc.refuse_if_half_loaded()?;
+    if options.implies_init() && ioc.database().is_err() {
+        shell.call(&["iocInit"])?;
+    }
+    Ok(())
+}
+
+fn stop_on_signals(ioc: &'static Ioc) -> io::Result<()> {
+    let mut signals = Signals::new([SIGINT, SIGTERM])?;
+    thread::spawn(Spec { name: "signals".to_owned(), class: Class::Housekeeping }, move || {
+        signals.forever().next();
+        stop(ioc, 0)
+    })
+    .map(drop)
+}
+
+impl Options {
+    fn implies_init(&self) -> bool {
+        !self.databases.is_empty() || self.prefix.is_some()
+    }
+
+    /// Sites keep each IOC's script in a folder named after it.
+    fn name(&self) -> String {
+        let script = Path::new(self.script.as_deref().unwrap_or("st.cmd"));
+        let folder = || Some(std::path::absolute(script).ok()?.parent()?.file_name()?.to_string_lossy().into_owned());
+        self.prefix.clone().or_else(folder).unwrap_or_else(|| "iocd".to_owned())
+    }
+}

@@ -1,0 +1,107 @@
+//! The latency PVs: ordinary soft records, which a housekeeping thread writes.
+
+use std::io;
+use std::time::Duration;
+
+use rtioc_db::{Builder, Database, OwnedValues, PutData, ThreadStats};
+use rtioc_devices::{Cards, regdev};
+use rtioc_rt::alloc_guard::realtime_allocations;
+use rtioc_rt::thread::{self, Class, Spec};
+use rtioc_syntax::Diagnostic;
+use rtioc_syntax::macros::Macros;
+
+use crate::reports::{Distribution, ThreadLatency};
+
+const UPDATE: Duration = Duration::from_secs(1);
+/// Zero, then five to a decade from 100 ns to 10 s.
+const BINS: usize = 42;
+
+/// Refuses a prefix that could not begin a record's name.
+pub fn check_prefix(prefix: &str) -> Result<(), String> {
+    match prefix.chars().find(|&c| !c.is_ascii_graphic() || "\"'.$\\".contains(c)) {
+        _ if prefix.is_empty() => Err("the prefix is empty".to_owned()),
+        Some(character) => Err(format!("a prefix cannot contain {character:?}")),
+        None => Ok(()),
+    }
+}
+
+/// Adds the records for the threads that `builder` will have.
+pub fn load(builder: &mut Builder, cards: &Cards, prefix: &str) -> Result<(), Vec<Diagnostic>> {
+    regdev::name_vectors(builder, cards);
+    let scan = |name| ThreadLatency { name, ..super::of_scan(&ThreadStats::default()) };
+    let mut threads: Vec<_> = builder.thread_names().into_iter().map(scan).collect();
+    threads.extend(cards.vectors().into_iter().map(super::of_interrupt));
+    let microseconds = "field(EGU, us) field(PREC, 2)";
+    let statement = |(name, reading)| match reading {
+        Reading::Time(_) => format!("record(ai, \"{name}\") {{ {microseconds} }}\n"),
+        Reading::Count(_) => format!("record(ai, \"{name}\") {{}}\n"),
+        Reading::Bins(_) => format!("record(waveform, \"{name}\") {{ field(FTVL, DOUBLE) field(NELM, {BINS}) }}\n"),
+    };
+    let text: String = readings(prefix, &threads).into_iter().map(statement).collect();
+    builder.set_records_once_only(false);
+    builder.load_text("the latency PVs", &text, &Macros::default())
+}
+
+/// Keeps them up to date until the process ends.
+pub fn start(db: &'static Database, cards: &'static Cards, prefix: &'static str) -> io::Result<()> {
+    let update = move || {
+        for (name, reading) in readings(prefix, &super::report(db, cards)) {
+            let values = match reading {
+                Reading::Time(ns) => vec![ns as f64 / 1e3],
+                Reading::Count(count) => vec![count as f64],
+                Reading::Bins(bins) => bins,
+            };
+            // A put fails only if someone has set the record's DISP, and so asked for that.
+            let _ = db.channel(&name).map(|channel| db.put(channel, &PutData::Values(OwnedValues::Double(values))));
+        }
+    };
+    update();
+    let keep_updating = move || {
+        loop {
+            std::thread::sleep(UPDATE);
+            update();
+        }
+    };
+    thread::spawn(Spec { name: "rtStats".to_owned(), class: Class::Housekeeping }, keep_updating).map(drop)
+}
+
+enum Reading {
+    Time(u64),
+    Count(u64),
+    Bins(Vec<f64>),
+}
+
+/// Every PV's name, with its value.
+fn readings(prefix: &str, threads: &[ThreadLatency]) -> Vec<(String, Reading)> {
+    let mut all = Vec::new();
+    let mut add = |name: String, reading| all.push((format!("{}:rt:{name}", prefix.trim_end_matches(':')), reading));
+    add("allocations".to_owned(), Reading::Count(realtime_allocations()));
+    add("edges".to_owned(), Reading::Bins(edges_ns().iter().map(|edge| edge / 1e3).collect()));
+    for ThreadLatency { name, wake, output, response, execution, overruns, missed } in threads {
+        let thread = name.replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_");
+        for (figure, distribution) in [("wake", wake), ("output", output), ("response", response), ("exec", execution)]
+        {
+            let Some(distribution) = distribution else { continue };
+            add(format!("{thread}:{figure}:p50"), Reading::Time(distribution.p50_ns));
+            add(format!("{thread}:{figure}:p99"), Reading::Time(distribution.p99_ns));
+            add(format!("{thread}:{figure}:max"), Reading::Time(distribution.max_ns));
+            add(format!("{thread}:{figure}:hist"), Reading::Bins(bins(distribution)));
+        }
+        for (counter, count) in [("overruns", overruns), ("missed", missed)] {
+            count.inspect(|&count| add(format!("{thread}:{counter}"), Reading::Count(count)));
+        }
+    }
+    all
+}
+
+fn edges_ns() -> [f64; BINS] {
+    std::array::from_fn(|bin| if bin == 0 { 0.0 } else { (100.0 * 10f64.powf((bin - 1) as f64 / 5.0)).round() })
+}
+
+fn bins(distribution: &Distribution) -> Vec<f64> {
+    let (edges, mut bins) = (edges_ns(), vec![0.0; BINS]);
+    for &(low_ns, _, count) in &distribution.buckets {
+        bins[edges.partition_point(|&edge| edge <= low_ns as f64) - 1] += count as f64;
+    }
+    bins
+}

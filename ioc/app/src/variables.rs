@@ -1,0 +1,46 @@
+//! The settings that `var` shows and changes.
+
+use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
+
+pub struct Variables {
+    /// Whether a second `record` statement with the same name is an error.
+    pub records_once_only: Variable,
+    /// Base's limit on the macros of one substitution. There is no such limit here, so nothing reads it.
+    template_max_vars: Variable,
+    /// Whether iocInit locks memory.
+    pub realtime_lock: Variable,
+}
+
+pub struct Variable {
+    pub name: &'static str,
+    value: AtomicI32,
+}
+
+impl Variables {
+    pub fn new() -> Self {
+        let variable = |name, value| Variable { name, value: AtomicI32::new(value) };
+        Self {
+            records_once_only: variable("dbRecordsOnceOnly", 0),
+            template_max_vars: variable("dbTemplateMaxVars", 100),
+            realtime_lock: variable("dbThreadRealtimeLock", 1),
+        }
+    }
+
+    pub fn all(&self) -> [&Variable; 3] {
+        [&self.records_once_only, &self.template_max_vars, &self.realtime_lock]
+    }
+}
+
+impl Variable {
+    pub fn get(&self) -> i32 {
+        self.value.load(Relaxed)
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.get() != 0
+    }
+
+    pub fn set(&self, value: i32) {
+        self.value.store(value, Relaxed);
+    }
+}
