@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use rtioc_syntax::{Diagnostic, environment, escape, suggest};
 
+use super::show::columns;
 use crate::shell::Kind::{Integer, Real, Text, Words};
 use crate::shell::{Args, Command, Failure, OnError, Outcome, Parameter, Shell, glob};
 
@@ -91,12 +92,13 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn help(shell: &mut Shell, args: &Args<'_>) -> Outcome {
-    const COLUMNS: usize = 3;
     let ioc = shell.ioc;
     if args.words(0).is_empty() {
-        let names: Vec<_> = ioc.commands().map(|command| format!("{:<26}", command.name)).collect();
-        names.chunks(COLUMNS).try_for_each(|row| writeln!(shell.out, "{}", row.concat().trim_end()))?;
-        writeln!(shell.out, "\n`help NAME` explains a command, and `help db*` several. `< FILE` runs a script.")?;
+        let names = columns(ioc.commands().map(|command| command.name.to_owned()), 20);
+        writeln!(
+            shell.out,
+            "{names}\n`help NAME` explains a command, and `help db*` several. `< FILE` runs a script."
+        )?;
     }
     for pattern in args.words(0) {
         let manuals: Vec<_> =

@@ -7,17 +7,18 @@ pub fn latency(threads: &[ThreadLatency]) -> String {
     let draw = |thread: &ThreadLatency| {
         let counts = [(thread.overruns, "over-runs"), (thread.missed, "missed interrupts")];
         let counts = counts.into_iter().filter_map(|(count, what)| Some(format!(": {} {what}", count?)));
-        let mut text = format!("{}{}\n", thread.name.escape_debug(), counts.collect::<String>());
-        let mut drawn = thread.titled().filter(|(_, distribution)| distribution.count > 0).peekable();
-        if drawn.peek().is_none() {
-            text += "  has not run yet\n";
-        }
-        text + &drawn.map(|(title, distribution)| histogram(title, distribution)).collect::<String>()
+        let histograms = sampled(thread).map(|(title, distribution)| histogram(title, distribution));
+        format!("{}{}\n{}", thread.name.escape_debug(), counts.collect::<String>(), histograms.collect::<String>())
     };
+    let (active, idle): (Vec<_>, Vec<_>) = threads.iter().partition(|thread| sampled(thread).next().is_some());
+    let idle: Vec<_> = idle.into_iter().map(|thread| thread.name.escape_debug().to_string()).collect();
+    let mut parts: Vec<_> = active.into_iter().map(draw).collect();
     if threads.is_empty() {
-        return "There is no real-time thread before iocInit.\n".to_owned();
+        parts.push("There is no real-time thread before iocInit.\n".to_owned());
+    } else if !idle.is_empty() {
+        parts.push(format!("No samples yet: {}\n", idle.join(", ")));
     }
-    threads.iter().map(draw).collect::<Vec<_>>().join("\n")
+    parts.join("\n")
 }
 
 /// A line of figures, then a bar for each step of a 1, 2, 5 scale.
@@ -46,14 +47,14 @@ pub fn histogram(title: &str, distribution: &Distribution) -> String {
 /// Plots `(setpoint, measurement)` pairs, one to a column, on a scale from 0 to `top`.
 pub fn response(samples: &[(f64, f64)], top: f64, seconds: f64) -> String {
     const ROWS: usize = 8;
-    // A character holds two dots, one above the other.
-    let half_row =
-        |value: f64| (value / top * (2 * ROWS) as f64 + 0.5).round().clamp(0.0, (2 * ROWS + 1) as f64) as usize;
+    const MARKS: [char; 3] = ['▁', '━', '▔'];
+    // In thirds of a row, from the bottom of the lowest.
+    let height = |value: f64| (value.clamp(0.0, top) / top * (3 * ROWS) as f64).round() as usize + 1;
     let mut text = String::new();
     for row in (0..=ROWS).rev() {
-        let mark = |&(setpoint, measurement): &(f64, f64)| match half_row(measurement) {
-            half if half / 2 == row => ['▄', '▀'][half % 2],
-            _ if (setpoint / top * ROWS as f64).round() as usize == row => '·',
+        let mark = |&(setpoint, measurement): &(f64, f64)| match height(measurement) {
+            third if third / 3 == row => MARKS[third % 3],
+            _ if height(setpoint) / 3 == row => '·',
             _ => ' ',
         };
         let marks: String = samples.iter().map(mark).collect();
@@ -61,6 +62,10 @@ pub fn response(samples: &[(f64, f64)], top: f64, seconds: f64) -> String {
     }
     let end = format!("{seconds:.1} s");
     text + &format!("       └{}\n        0{end:>1$}\n", "─".repeat(samples.len()), samples.len().saturating_sub(1))
+}
+
+fn sampled(thread: &ThreadLatency) -> impl Iterator<Item = (&'static str, &Distribution)> {
+    thread.titled().filter(|(_, distribution)| distribution.count > 0)
 }
 
 /// Three digits and a unit.
