@@ -1,0 +1,131 @@
+"""iocctl and the control socket."""
+
+import json
+import os
+import socket
+import stat
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from conftest import BIN_DIR, PATIENCE_S
+
+TEXT = {"main.db": 'record(stringout, "text") {}\nrecord(calc, "tick") { field(SCAN, ".1 second") field(CALC, "1") }'}
+
+
+@pytest.fixture(autouse=True)
+def run_folder(monkeypatch):
+    with tempfile.TemporaryDirectory() as folder:
+        monkeypatch.setenv("RTIOC_RUN_DIR", folder)
+        yield Path(folder)
+
+
+def iocctl(*words, cwd=None):
+    return subprocess.run([BIN_DIR / "iocctl", *words], capture_output=True, text=True, timeout=PATIENCE_S, cwd=cwd)
+
+
+def test_a_command_runs_in_the_ioc_and_its_result_is_the_exit_status(ioc):
+    assert iocctl("dbl").returncode == 3
+    running = ioc(TEXT)
+    assert iocctl("dbpf", "text", "a, (b) > $(c) 'd").returncode == 0
+    assert "a, (b) > $(c) \\'d" in running.shell("dbgf text")
+    assert iocctl('dbl("calc")').stdout == "tick\n"
+    missing = iocctl("dbgf", "txet")
+    assert (missing.returncode, missing.stdout) == (1, "")
+    assert "did you mean `text`?" in missing.stderr
+
+
+def test_exit_from_iocctl_leaves_the_ioc_running(ioc):
+    running = ioc(TEXT)
+    assert iocctl("exit").returncode == 0
+    assert running.shell("echo alive") == "alive\n"
+
+
+def test_several_iocs_are_listed_and_chosen_by_name_or_pid(ioc):
+    first, _ = (ioc(script=f"epicsEnvSet IOC {name}") for name in ("first", "second"))
+    assert sorted(row["name"] for row in json.loads(iocctl("list", "--json").stdout)) == ["first", "second"]
+    undecided = iocctl("dbl")
+    assert undecided.returncode == 3 and "--ioc" in undecided.stderr and "second" in undecided.stderr
+    assert iocctl("--ioc", "second", "echo $(IOC)").stdout == "second\n"
+    assert iocctl("--ioc", str(first.process.pid), "echo $(IOC)").stdout == "first\n"
+
+
+def test_the_socket_is_for_owner_and_group_and_a_crashed_iocs_is_cleared_away(ioc, run_folder):
+    ioc(TEXT, wrapper=["sh", "-c", 'umask 0; exec "$@"', "sh"]).kill()
+    [stale] = run_folder.iterdir()
+    assert stat.S_IMODE(stale.stat().st_mode) == 0o660
+    ioc(TEXT)
+    [fresh] = run_folder.iterdir()
+    assert fresh != stale
+
+
+def test_a_run_folder_that_anyone_can_write_is_not_used(ioc, run_folder):
+    run_folder.chmod(0o777)
+    assert "anyone can write in it" in ioc(TEXT).console
+    assert not list(run_folder.iterdir())
+
+
+def test_clients_that_are_silent_garbled_or_not_reading_delay_nobody(ioc, run_folder):
+    running = ioc({"main.db": "".join(f'record(ai, "a-rather-long-name-{i}") {{}}\n' for i in range(20_000))})
+    [path] = run_folder.iterdir()
+    stuck = [socket.socket(socket.AF_UNIX) for _ in range(3)]
+    for client, request in zip(stuck, [b"", b"\xff{\n", b'{"shell": "dbl"}\n']):
+        client.connect(str(path))
+        client.sendall(request)
+    assert b"malformed" in stuck[1].recv(4096)
+    assert stuck[2].recv(1)
+    assert iocctl("dbl").stdout.count("\n") == 20_000
+    assert "DBF_DOUBLE" in running.shell("dbpf a-rather-long-name-7 1")
+    assert running.stop() == 0
+
+
+def test_latency_is_drawn_and_given_as_json(ioc):
+    ioc(TEXT).shell("epicsThreadSleep 0.5")
+    [scan] = json.loads(iocctl("latency", "scan-0.1", "--json").stdout)
+    wake = scan["wake"]
+    assert 0 < wake["p50_ns"] <= wake["p99_ns"] <= wake["max_ns"]
+    assert sum(count for _, _, count in wake["buckets"]) == wake["count"]
+    drawn = iocctl("latency").stdout
+    assert "scan-0.1" in drawn and "p99" in drawn and "█" in drawn
+
+
+def test_check_runs_no_system_line_writes_no_file_and_opens_no_device(tmp_path):
+    (tmp_path / "card.db").write_text('record(ai, "a") { field(DTYP, "regDev") field(INP, "@card:0 V=0") }')
+    (tmp_path / "st.cmd").write_text(
+        'system "touch ran"\ndbl > list\nivshmemConfigure(card, absent.sock)\nepicsThreadSleep 1000\n'
+        "dbLoadRecords(card.db)\niocInit\n"
+    )
+    done = iocctl("check", "st.cmd", cwd=tmp_path)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert sorted(os.listdir(tmp_path)) == ["card.db", "st.cmd"]
+
+
+def test_check_fails_on_errors_and_no_devices_skips_those_of_devices(tmp_path):
+    (tmp_path / "a.db").write_text(
+        'record(ai, "$(P)a") { field(DTYP, "asynFloat64") field(INP, "@asyn(L0)") }\n'
+        'record(ai, "b") { field(DTYP, "regDev") field(INP, "@card:0 T=itn16") }'
+    )
+    strict = iocctl("check", "-m", "P=x", "a.db", cwd=tmp_path)
+    assert strict.returncode == 1 and "asynFloat64" in strict.stderr
+    assert iocctl("check", "--no-devices", "-m", "P=x", "a.db", cwd=tmp_path).returncode == 0
+    assert iocctl("check", "--no-devices", "a.db", cwd=tmp_path).returncode == 1
+
+
+def test_check_warns_of_dangling_links_and_of_a_fast_scan_locked_with_a_slow_one(tmp_path):
+    (tmp_path / "a.db").write_text(
+        'record(ai, "fast") { field(SCAN, ".1 second") field(INP, "slow") }\n'
+        'record(ai, "slow") { field(SCAN, "10 second") field(INP, "fsat") }'
+    )
+    done = iocctl("check", "a.db", cwd=tmp_path)
+    assert done.returncode == 0
+    assert "`slow.INP`" in done.stderr and "did you mean `fast`?" in done.stderr
+    assert "`fast` (.1 second) shares a lock set with `slow` (10 second)" in done.stderr
+
+
+def test_makebpt_writes_a_table_that_loads(tmp_path):
+    (tmp_path / "bent.data").write_text('!header\n"bent" 0 0 40 600 .1 0 40 10\n!data\n0 1 2 4 6\n')
+    assert iocctl("makebpt", "bent.data", cwd=tmp_path).returncode == 0
+    assert "200.000000 20.000000" in (tmp_path / "bent.dbd").read_text()
+    assert iocctl("check", "bent.dbd", cwd=tmp_path).returncode == 0
