@@ -42,6 +42,7 @@ pub struct Database {
     pub(crate) puts: Puts,
     pub(crate) lock_sets: Mutex<LockSets>,
     pub(crate) log: Log,
+    pub(crate) ignores_devices: bool,
     state: Mutex<RunState>,
     listening: Mutex<()>,
     array_bytes_left: AtomicUsize,
@@ -66,12 +67,20 @@ pub(crate) struct Contents {
     pub link_provider: Option<Arc<dyn LinkProvider>>,
     pub periods: (Vec<Period>, Vec<ThreadStats>),
     pub devices: u32,
+    pub ignores_devices: bool,
 }
 
 impl Database {
     pub(crate) fn new(contents: Contents, clock: Clock) -> &'static Self {
-        let Contents { mut catalogue, menus, tables, link_provider, periods: (periods, thread_stats), devices } =
-            contents;
+        let Contents {
+            mut catalogue,
+            menus,
+            tables,
+            link_provider,
+            periods: (periods, thread_stats),
+            devices,
+            ignores_devices,
+        } = contents;
         let (in_order, by_id) = (catalogue.in_order(), catalogue.take_records());
         let count = by_id.len() as u32;
         Box::leak(Box::new(Self {
@@ -91,6 +100,7 @@ impl Database {
             puts: Puts::new(count),
             lock_sets: Mutex::default(),
             log: Log::new(),
+            ignores_devices,
             state: Mutex::new(RunState::Built),
             listening: Mutex::default(),
             array_bytes_left: AtomicUsize::new(physical_memory()),

@@ -60,6 +60,11 @@ pub trait Device: Send + Sync {
         None
     }
 
+    /// Takes a new address from a client, with the lock set but not on a real-time thread.
+    fn readdress(&self, _address: LinkText<'_>) -> Result<(), String> {
+        Err("this device's address cannot change after iocInit".into())
+    }
+
     /// A line for `dbior`.
     fn report(&self) -> String {
         String::new()

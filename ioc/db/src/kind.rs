@@ -34,7 +34,12 @@ pub trait RecordType: Cells + Any + Send + Sync {
     /// Allocates whatever [`changed`](Self::changed) will need for a `special` field.
     fn prepare(&self, _field: &FieldInfo) {}
 
-    /// Hears that one of its links has connected or disconnected. Link support calls this.
+    /// Whether a processing that is under way can ever end. If not, a put-callback does not wait for it.
+    fn can_finish(&self) -> bool {
+        true
+    }
+
+    /// Hears that every record is initialised, and later whenever a link connects or disconnects. It may allocate.
     fn links_changed(&self, _cycle: &mut Cycle) {}
 
     /// Hears that the timer of [`Cycle::start_timer`] has run out, and says whether to process the record.

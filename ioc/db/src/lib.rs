@@ -25,6 +25,7 @@ mod process;
 mod puts;
 mod record;
 pub mod records;
+pub mod routines;
 mod scan;
 pub mod states;
 mod time;
@@ -39,7 +40,7 @@ pub use link::{Link, LinkFault, LinkProvider, LinkRequest, LinkSupport, MAX_LINK
 pub use load::Builder;
 pub use metadata::{Describer, Metadata, Range};
 pub use monitor::{Event, Events, Listener, TapId};
-pub use process::{Cycle, MAX_NESTING, Path, PutError, Started};
+pub use process::{Cycle, Ending, MAX_NESTING, Path, PutError, Started};
 pub use puts::{Progress, Put, PutData};
 pub use record::Record;
 pub use scan::{InterruptSource, Priorities, ScanReport, Scanner, Stepper, ThreadStats};

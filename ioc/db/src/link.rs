@@ -1,6 +1,7 @@
 //! Link fields. A link is resolved when it is set, so that processing follows pointers and never looks up a name.
 
 mod constant;
+mod json;
 mod resolve;
 mod support;
 

@@ -78,7 +78,7 @@ impl Builder {
         self.loaded.link_provider = Some(provider);
     }
 
-    /// Accepts any DTYP and binds no device, for checking files away from their hardware.
+    /// Accepts any DTYP and routine, and binds no device, for checking files away from their hardware.
     pub fn ignore_devices(&mut self) {
         self.loaded.ignores_devices = true;
     }

@@ -90,6 +90,11 @@ impl Describer {
         self.metadata = Metadata { control: self.metadata.control, ..linked.unwrap_or_default() };
     }
 
+    /// Sets both the display range and the control range.
+    pub fn set_ranges(&mut self, range: Range) {
+        (self.metadata.display, self.metadata.control) = (range, range);
+    }
+
     /// Describes a field that holds a delay.
     pub fn seconds(&mut self) {
         self.metadata.units = ShortText::new(b"s");

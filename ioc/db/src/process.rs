@@ -38,8 +38,21 @@ pub struct Cycle {
     depth: u16,
     is_resumed: bool,
     is_tracing: bool,
+    ending: Ending,
     /// Set while an Async Soft Channel output writes; cleared by link support that will complete it.
     wants_completion: bool,
+}
+
+/// What follows a processing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Ending {
+    /// The forward link.
+    #[default]
+    Forward,
+    /// Nothing.
+    Stop,
+    /// Nothing, and a put-callback goes on waiting until a later processing ends otherwise.
+    HoldPut,
 }
 
 /// Runs cycles on one thread. Those who must hear of their posts are woken when it drops, after every output.
@@ -73,6 +86,7 @@ impl Pass {
             depth: 0,
             is_resumed: false,
             is_tracing: false,
+            ending: Ending::Forward,
             wants_completion: false,
         };
         let result = work(&mut cycle);
@@ -112,6 +126,11 @@ impl Cycle {
     pub fn now(&mut self) -> TimeStamp {
         let clock = self.db.clock();
         *self.now.get_or_insert_with(|| TimeStamp::from_unix_ns(clock.wall_ns()))
+    }
+
+    /// Sets what follows this processing. It must be the last thing that the record does.
+    pub fn end_with(&mut self, ending: Ending) {
+        self.ending = ending;
     }
 
     /// Runs a later stage of a resumed processing as a first call, so that it can begin a transfer of its own.
@@ -218,8 +237,12 @@ impl Cycle {
                 record.publish_changes();
                 break;
             }
-            completed += 1;
             self.is_resumed = false;
+            if self.ending != Ending::Forward {
+                completed += usize::from(self.end_early());
+                break;
+            }
+            completed += 1;
             match record.flnk.target() {
                 Some(next) if next.is_passive() => {
                     self.hand_over(record, next);
@@ -236,6 +259,21 @@ impl Cycle {
         for record in std::iter::successors(Some(first), |record| record.flnk.target()).take(completed) {
             self.finish(record);
         }
+    }
+
+    /// Says whether the record is still to be finished in the usual way.
+    #[cold]
+    fn end_early(&mut self) -> bool {
+        let (record, holds_put) = (self.record, std::mem::take(&mut self.ending) == Ending::HoldPut);
+        if holds_put {
+            record.putf.set(false);
+            record.pact.set(false);
+            if record.rpro.update(false) {
+                self.db.process_soon(record);
+            }
+            self.wakes.put_worker |= self.db.puts.unpark(record);
+        }
+        !holds_put
     }
 
     /// Makes the record active, or says why it must not process.

@@ -108,11 +108,16 @@ impl Puts {
         if was_last {
             self.finished.push(number.into());
         }
+        was_last | self.unpark(record)
+    }
+
+    /// Has the puts that wait for `record` try again, and says whether there are any.
+    pub fn unpark(&self, record: &Record) -> bool {
         let was_awaited = record.is_awaited.update(false);
         if was_awaited {
             self.released.push(record.id);
         }
-        was_last || was_awaited
+        was_awaited
     }
 
     pub fn request_source(&self, record: &Record) {

@@ -2,17 +2,31 @@
 
 mod ai;
 mod ao;
+mod arrays;
+mod asub;
 mod bi;
 mod bo;
+mod busy;
 mod calc;
 mod calcout;
+mod compress;
+mod dfanout;
+mod direct;
 mod epid;
 mod fanout;
+mod histogram;
 mod integers;
+mod long_strings;
 mod mbbi;
 mod mbbo;
+mod pid;
+mod printf;
+mod sel;
+mod seq;
+mod signals;
 mod strings;
-mod waveform;
+mod sub;
+mod sub_array;
 
 use std::sync::LazyLock;
 
@@ -22,6 +36,7 @@ use crate::kind::{Cells, Declared, Direction, FieldInfo, Flags, Shape};
 use crate::link::Link;
 use crate::menus::*;
 use crate::parts::Expression;
+use crate::routines::Called;
 use crate::store::*;
 
 macro_rules! part {

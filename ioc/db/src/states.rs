@@ -6,6 +6,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use crate::store::Field;
 
+/// A client can make one by writing a link, and none is ever freed.
+const MAX_STATES: usize = 65_536;
+
 /// One flag. Any thread may read and set it, without waiting.
 pub type State = Field<bool>;
 
@@ -14,7 +17,11 @@ pub fn create(name: &str) -> Result<&'static State, &'static str> {
     if name.is_empty() {
         return Err("a state needs a name");
     }
-    Ok(table().entry(name.to_owned()).or_insert_with(|| Box::leak(Box::default())))
+    let mut table = table();
+    if table.len() >= MAX_STATES && !table.contains_key(name) {
+        return Err("there are 65,536 named states already");
+    }
+    Ok(table.entry(name.to_owned()).or_insert_with(|| Box::leak(Box::default())))
 }
 
 /// The state of this name, if it has been made.

@@ -5,6 +5,7 @@ use rtioc_syntax::link::{self, LinkText};
 
 use super::Link;
 use crate::convert::{self, ConvertError, DEFAULT_PRECISION, convert};
+use crate::menus::FieldType;
 use crate::store::{Array, Field, Stored};
 use crate::value::{Element, OwnedValues, ShortText, Values, ValuesMut};
 
@@ -25,6 +26,9 @@ impl Link {
 
     /// Gives `array` the constant's elements, and says whether there were any to give.
     pub fn load_array(&self, array: &Array) -> Result<bool, ConvertError> {
+        if let (FieldType::Char | FieldType::UChar, Some(text)) = (array.field_type(), self.constant_text()) {
+            return array.assign(Values::UChar(&[&text[..], b"\0"].concat()), 0).map(|()| true);
+        }
         let Some(elements) = self.with_constant_text(elements_of) else { return Ok(false) };
         let fill = |mut room: ValuesMut<'_>| {
             let mut numbered = elements.iter().enumerate();
@@ -43,6 +47,16 @@ impl Link {
             },
             _ => None,
         })
+    }
+
+    /// A constant number, spelled with every digit.
+    pub(crate) fn constant_literal(&self) -> Vec<u8> {
+        let spelled = self.with_constant_text(|text| match (text, elements_of(text).as_deref()) {
+            (LinkText::Constant(number), _) if !number.starts_with('[') => Some(number.into()),
+            (_, Some([OwnedValues::Double(real), ..])) => Some(format!("{:?}", real[0])),
+            _ => self.constant::<ShortText>().map(|text| text.to_string()),
+        });
+        spelled.unwrap_or_default().into_bytes()
     }
 
     fn with_constant_text<R>(&self, use_it: impl FnOnce(LinkText<'_>) -> Option<R>) -> Option<R> {
@@ -64,19 +78,22 @@ fn json_of(text: LinkText<'_>) -> Option<Json> {
 
 /// Each element in its own type.
 fn elements_of(text: LinkText<'_>) -> Option<Vec<OwnedValues>> {
-    let element = |json: &Json| match json {
-        Json::Integer(number) => Some(Values::Int64(&[*number]).to_owned()),
-        Json::Real(number) => Some(Values::Double(&[*number]).to_owned()),
-        Json::Bool(truth) => Some(Values::Int64(&[(*truth).into()]).to_owned()),
-        Json::String(bytes) => Some(text_element(bytes)),
-        Json::Null | Json::Array(_) | Json::Object(_) => None,
-    };
     match json_of(text)? {
-        Json::Array(elements) => elements.iter().map(element).collect(),
-        single => Some(vec![element(&single)?]),
+        Json::Array(elements) => elements.iter().map(element_of).collect(),
+        single => Some(vec![element_of(&single)?]),
     }
 }
 
 fn text_element(bytes: &[u8]) -> OwnedValues {
     OwnedValues::String(vec![ShortText::new(bytes)])
+}
+
+pub(super) fn element_of(json: &Json) -> Option<OwnedValues> {
+    match json {
+        Json::Integer(number) => Some(Values::Int64(&[*number]).to_owned()),
+        Json::Real(number) => Some(Values::Double(&[*number]).to_owned()),
+        Json::Bool(truth) => Some(Values::Int64(&[(*truth).into()]).to_owned()),
+        Json::String(bytes) => Some(text_element(bytes)),
+        Json::Null | Json::Array(_) | Json::Object(_) => None,
+    }
 }

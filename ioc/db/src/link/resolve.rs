@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, PoisonError, RwLock};
 
-use rtioc_syntax::json::{self, Json};
+use rtioc_syntax::json;
 use rtioc_syntax::link::{self, LinkText, Maximize, Process, PvLink};
 
 use super::{LinkRequest, LinkSupport, Options, Wire};
@@ -39,7 +39,12 @@ impl Resolved {
                 Err("this is a hardware address, but DTYP names no hardware's device support".into())
             }
             LinkText::Hardware(_) => Err(format!("{} cannot hold a hardware address", field.name)),
-            LinkText::Json(text) => Self::json(&json::parse(text).map_err(|error| error.to_string())?),
+            LinkText::Json(text) => {
+                let support =
+                    super::json::open(&json::parse(text).map_err(|error| error.to_string())?, direction_of(field))?;
+                let options = if support.is_some() { Options::SUPPORTED } else { Options::empty() };
+                Ok(Self { target: None, support, options })
+            }
             LinkText::Pv(pv) => Self::process_variable(db, record, field, pv),
         }
     }
@@ -99,18 +104,6 @@ impl Resolved {
             Direction::Forward => {}
         }
         Ok(Self { target: Some(target), support: None, options })
-    }
-
-    fn json(json: &Json) -> Result<Self, String> {
-        match json {
-            Json::Object(members) => match members.as_slice() {
-                [] => Ok(Self::default()),
-                [(kind, _)] if kind == "const" => Ok(Self::default()),
-                [(kind, _)] => Err(format!("the link type `{kind}` is not supported")),
-                _ => Err("a JSON link has one key, which is its type".into()),
-            },
-            _ => Err("a JSON link is an object".into()),
-        }
     }
 }
 

@@ -35,6 +35,7 @@ impl Builder {
             catalogue,
             menus,
             link_provider,
+            ignores_devices,
         };
         let db = Database::new(contents, clock);
         let mut faults = Faults { places, declared_at, set_at: &set_at, found: Vec::new() };
@@ -51,6 +52,7 @@ impl Builder {
         if !faults.found.is_empty() {
             return Err(faults.found);
         }
+        db.records().iter().for_each(|record| pass.owning(record, Cycle::announce_link_change));
         db.scans.settle(db);
         Ok(db)
     }

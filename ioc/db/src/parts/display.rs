@@ -26,7 +26,7 @@ impl<T: Level> Display<T> {
         describer.precision =
             (T::TYPE == FieldType::Double).then_some(if is_sound { precision } else { MAX_PRECISION });
         let range = if field.has(Flags::RANGED) { range(&self.lopr, &self.hopr) } else { describer.type_range() };
-        (describer.metadata.display, describer.metadata.control) = (range, range);
+        describer.set_ranges(range);
     }
 }
 

@@ -1,12 +1,11 @@
 //! Values that are arrays or strings.
 
-use crate::device::Failed;
 use crate::kind::{Cells, InitError};
 use crate::link::Link;
 use crate::menus::{ArrayPosting, Posting};
 use crate::metadata::{Describer, Range};
 use crate::monitor::Events;
-use crate::process::{Cycle, Path};
+use crate::process::Cycle;
 use crate::records::{Elements, TextPosting};
 use crate::store::Array;
 use crate::value::Values;
@@ -25,14 +24,6 @@ impl Elements {
             cycle.record().udf.set(false);
         }
         self.note_count(cycle);
-        Ok(())
-    }
-
-    /// Reads the array through a link. A constant SIOL empties it, as in Base.
-    pub fn read(&self, path: Path<'_>, cycle: &mut Cycle) -> Result<(), Failed> {
-        if !cycle.read_array(path.link, &self.val)? && path.is_simulated {
-            let _nothing_can_fail = self.val.write(0, |_| Ok(()));
-        }
         Ok(())
     }
 
@@ -60,9 +51,10 @@ impl Elements {
 
     /// NORD ranges up to NELM.
     pub fn describe(&self, describer: &mut Describer) {
-        if describer.field.name == "NORD" {
-            let range = Range { low: 0.0, high: self.nelm.get().into() };
-            (describer.metadata.display, describer.metadata.control) = (range, range);
+        match describer.field.name {
+            "NORD" => describer.set_ranges(Range { low: 0.0, high: self.nelm.get().into() }),
+            "BUSY" => describer.set_ranges(Range { low: 0.0, high: 1.0 }),
+            _ => {}
         }
     }
 }

@@ -142,6 +142,13 @@ impl<const N: usize> Repeated<Operand, N> {
         }
     }
 
+    /// Posts only the inputs that have changed.
+    pub fn post_changed(&self, events: Events, cycle: &mut Cycle) {
+        for (_, operand) in self.present().filter(|(_, operand)| operand.posted.update(operand.value.get())) {
+            cycle.post(&operand.value, events | Events::CHANGE);
+        }
+    }
+
     /// An input is described by its source.
     pub fn describe(&self, describer: &mut Describer) {
         if matches!(describer.field.pattern, "*" | "L*") {

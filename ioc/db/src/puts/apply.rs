@@ -2,11 +2,12 @@
 
 use std::sync::PoisonError;
 
+use rtioc_syntax::link;
+
 use super::PutData;
 use crate::channel::Channel;
 use crate::convert::ConvertError;
 use crate::database::Database;
-use crate::device::Route;
 use crate::kind::{Flags, Shape};
 use crate::link::{MAX_LINK_TEXT, Resolved};
 use crate::menus::FieldType;
@@ -60,8 +61,9 @@ impl Database {
         if !channel.is_writable() {
             return Err(PutError::ReadOnly);
         }
-        if field.has(Flags::ADDRESS) && record.route.get() == Route::Device {
-            return Err(PutError::Refused("a device's address cannot change after iocInit"));
+        if let Some(device) = record.device().filter(|_| field.has(Flags::ADDRESS)) {
+            let address = link::parse(text).map_err(|error| PutError::BadLink(error.to_string()))?;
+            self.with_lock_set(record, |_| device.readdress(address)).map_err(PutError::BadLink)?;
         }
         let Cell::Link(link) = record.cell(channel.index, Access::Keep) else { return Err(PutError::ReadOnly) };
         let resolved = Resolved::new(self, record, field, text).map_err(PutError::BadLink)?;

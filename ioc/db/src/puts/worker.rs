@@ -100,13 +100,14 @@ impl PutWorker {
         };
         channel.prepare_for_writing();
         let attempt = Pass::new(db).locked(record, |cycle| {
-            if record.pact.get() || record.notify.get() != 0 {
+            let can_finish = record.body.can_finish();
+            if can_finish && record.pact.get() || record.notify.get() != 0 {
                 record.is_awaited.set(true);
                 return Attempt::Busy;
             }
             // As in Base, the record processes even if its field refused the value: a bad CALC shows its alarm so.
             let result = cycle.apply(channel, &put.data);
-            let processes = result != Err(PutError::Disabled) && put.data.processes(channel);
+            let processes = can_finish && result != Err(PutError::Disabled) && put.data.processes(channel);
             if processes {
                 let callback = &db.puts.callbacks[usize::from(number)];
                 callback.unfinished.store(1, Ordering::Relaxed);

@@ -18,7 +18,6 @@ impl RecordType for Calcout {
         for (index, _) in self.operands.present().filter(|(_, operand)| !operand.link.is_constant()) {
             self.link_states.reach(index, Access::Keep);
         }
-        self.links_changed(cycle);
         cycle.init_device(&self.out)?;
         self.pval.set(self.val.get());
         self.povl.set(self.oval.get());

@@ -4,7 +4,7 @@ use std::task::Poll;
 
 use super::Epid;
 use crate::menus::{Feedback, FeedbackMode, OutputMode};
-use crate::{Cycle, Describer, Events, Failed, InitError, Range, RecordType, Status};
+use crate::{Cycle, Describer, Events, Failed, Field, InitError, Link, Range, RecordType, Status};
 
 impl RecordType for Epid {
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
@@ -15,7 +15,11 @@ impl RecordType for Epid {
     }
 
     fn process(&self, cycle: &mut Cycle) -> Poll<()> {
-        if self.read_inputs(cycle).and_then(|input| self.control(input, cycle)).is_err() {
+        let setpoint_source = (self.smsl.get() == OutputMode::ClosedLoop).then_some(&self.stpl);
+        if read_loop_inputs(&self.val, setpoint_source, &self.inp, cycle)
+            .and_then(|input| self.control(input, cycle))
+            .is_err()
+        {
             // The gap is no sample period: the next good input starts the derivative and the integral afresh.
             self.has_history.set(false);
         }
@@ -29,30 +33,12 @@ impl RecordType for Epid {
         self.display.or_defaults().describe(describer);
         self.levels.describe(describer);
         if matches!(describer.field.name, "OVAL" | "P" | "I" | "D") {
-            let range = Range { low: self.drvl.get(), high: self.drvh.get() };
-            (describer.metadata.display, describer.metadata.control) = (range, range);
+            describer.set_ranges(Range { low: self.drvl.get(), high: self.drvh.get() });
         }
     }
 }
 
 impl Epid {
-    /// Reads the setpoint, and returns a controlled value that is fit to act on.
-    fn read_inputs(&self, cycle: &mut Cycle) -> Result<f64, Failed> {
-        let record = cycle.record();
-        if self.smsl.get() == OutputMode::ClosedLoop && cycle.read_into(&self.stpl, &self.val)? {
-            record.udf.set(false);
-        }
-        if record.udf.get() || !self.val.get().is_finite() {
-            return Err(cycle.fail(Status::Udf, Some(literal!("The setpoint is undefined"))));
-        }
-        let input: f64 =
-            cycle.read(&self.inp)?.ok_or_else(|| cycle.fail(Status::Soft, Some(literal!("INP is a constant"))))?;
-        if !input.is_finite() || cycle.is_invalid() || self.inp.leads_to_invalid() {
-            return Err(cycle.fail(Status::Link, Some(literal!("The input is invalid"))));
-        }
-        Ok(input)
-    }
-
     fn control(&self, input: f64, cycle: &mut Cycle) -> Result<(), Failed> {
         let now = cycle.db().clock().monotonic_ns();
         let dt = if self.has_history.get() { now.wrapping_sub(self.ct.get()) as f64 * 1e-9 } else { 0.0 };
@@ -144,4 +130,28 @@ impl Epid {
             cycle.post(&self.ct, events);
         }
     }
+}
+
+/// Reads a loop's setpoint, and returns a controlled value that is fit to act on.
+pub(super) fn read_loop_inputs(
+    setpoint: &Field<f64>,
+    setpoint_source: Option<&Link>,
+    input: &Link,
+    cycle: &mut Cycle,
+) -> Result<f64, Failed> {
+    let record = cycle.record();
+    if let Some(source) = setpoint_source
+        && cycle.read_into(source, setpoint)?
+    {
+        record.udf.set(false);
+    }
+    if record.udf.get() || !setpoint.get().is_finite() {
+        return Err(cycle.fail(Status::Udf, Some(literal!("The setpoint is undefined"))));
+    }
+    let value: f64 =
+        cycle.read(input)?.ok_or_else(|| cycle.fail(Status::Soft, Some(literal!("The input is a constant"))))?;
+    if !value.is_finite() || cycle.is_invalid() || input.leads_to_invalid() {
+        return Err(cycle.fail(Status::Link, Some(literal!("The input is invalid"))));
+    }
+    Ok(value)
 }

@@ -9,11 +9,9 @@ use crate::{Array, Cycle, Failed, FieldType, InitError, Link, Path, RecordType, 
 
 impl RecordType for Stringin {
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
-        allocate(&self.val, &self.oval, cycle)?;
-        self.sval.reserve(ShortText::SIZE);
-        if let Some(text) = self.simulation.or_defaults().siol.constant::<ShortText>() {
-            self.sval.set(text.as_bytes());
-        }
+        allocate(&self.val, cycle)?;
+        self.oval.reserve(ShortText::SIZE);
+        prepare_input(&self.sval, self.simulation.or_defaults());
         if let Started::Soft(_) = cycle.init_device(&self.inp)? {
             load(&self.inp, &self.val, cycle);
         }
@@ -22,8 +20,9 @@ impl RecordType for Stringin {
     }
 
     fn process(&self, cycle: &mut Cycle) -> Poll<()> {
-        let _alarm_is_raised =
-            ready!(cycle.exchange(&self.inp, self.simulation(), |cycle, path| self.read(cycle, path)));
+        let _alarm_is_raised = ready!(
+            cycle.exchange(&self.inp, self.simulation(), |cycle, path| read(path, &self.val, &self.sval, cycle))
+        );
         cycle.stamp_time();
         post_text(self, &self.val, &self.posting, remember(&self.val, &self.oval), cycle);
         Poll::Ready(())
@@ -34,23 +33,10 @@ impl RecordType for Stringin {
     }
 }
 
-impl Stringin {
-    fn read(&self, cycle: &mut Cycle, path: Path<'_>) -> Result<Transfer, Failed> {
-        if !path.is_simulated {
-            return fetch(path.link, &self.val, cycle).map(|()| Transfer::Value);
-        }
-        if let Some(text) = cycle.read::<ShortText>(path.link)? {
-            self.sval.set(text.as_bytes());
-        }
-        self.sval.with(|text| self.val.set_text(text));
-        cycle.record().udf.set(false);
-        Ok(Transfer::Value)
-    }
-}
-
 impl RecordType for Stringout {
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
-        allocate(&self.val, &self.oval, cycle)?;
+        allocate(&self.val, cycle)?;
+        self.oval.reserve(ShortText::SIZE);
         load(&self.desired.dol, &self.val, cycle);
         if let Started::Device(Some(_)) = cycle.init_device(&self.out)? {
             cycle.record().udf.set(false);
@@ -84,9 +70,8 @@ impl RecordType for Stringout {
     }
 }
 
-/// Makes a string value, unless a file has set it, and room for its last posted copy.
-pub(super) fn allocate(value: &Array, posted: &Text, cycle: &mut Cycle) -> Result<(), InitError> {
-    posted.reserve(ShortText::SIZE);
+/// Makes a string value, unless a file has set it.
+pub(super) fn allocate(value: &Array, cycle: &mut Cycle) -> Result<(), InitError> {
     if value.capacity() == 0 {
         cycle.allocate(value, FieldType::Char, ShortText::SIZE, "VAL")?;
         value.set_text(b"");
@@ -106,10 +91,26 @@ pub(super) fn load(link: &Link, value: &Array, cycle: &mut Cycle) {
     }
 }
 
-pub(super) fn fetch(link: &Link, value: &Array, cycle: &mut Cycle) -> Result<(), Failed> {
+fn fetch(link: &Link, value: &Array, cycle: &mut Cycle) -> Result<(), Failed> {
     if let Some(text) = cycle.read::<ShortText>(link)? {
         value.set_text(text.as_bytes());
         cycle.record().udf.set(false);
     }
     Ok(())
+}
+
+/// Makes room for a simulated string, and gives it a constant SIOL.
+pub(super) fn prepare_input(simulated: &Text, simulation: &Simulation) {
+    simulated.reserve(ShortText::SIZE);
+    simulation.siol.constant::<ShortText>().inspect(|text| simulated.set(text.as_bytes()));
+}
+
+pub(super) fn read(path: Path<'_>, value: &Array, simulated: &Text, cycle: &mut Cycle) -> Result<Transfer, Failed> {
+    if !path.is_simulated {
+        return fetch(path.link, value, cycle).map(|()| Transfer::Value);
+    }
+    cycle.read::<ShortText>(path.link)?.inspect(|text| simulated.set(text.as_bytes()));
+    simulated.with(|text| value.set_text(text));
+    cycle.record().udf.set(false);
+    Ok(Transfer::Value)
 }

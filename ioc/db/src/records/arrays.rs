@@ -1,0 +1,116 @@
+//! The waveform, the array input and the array output.
+
+use std::task::{Poll, ready};
+
+use super::{Aai, Aao, Elements, Simulation, Waveform};
+use crate::menus::OutputMode;
+use crate::{Cycle, Describer, FieldInfo, InitError, Link, Path, PutError, RecordType, Started, Transfer};
+
+macro_rules! array_record {
+    () => {
+        fn describe(&self, describer: &mut Describer) {
+            self.display.or_defaults().describe(describer);
+            self.elements.describe(describer);
+        }
+
+        fn changed(&self, _val: &FieldInfo, cycle: &mut Cycle) -> Result<(), PutError> {
+            self.elements.note_count(cycle);
+            Ok(())
+        }
+
+        fn simulation(&self) -> Option<&Simulation> {
+            self.simulation.get()
+        }
+    };
+}
+
+impl RecordType for Waveform {
+    fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
+        self.elements.allocate(cycle)?;
+        self.elements.init_input(&self.inp, cycle)
+    }
+
+    fn process(&self, cycle: &mut Cycle) -> Poll<()> {
+        ready!(self.elements.read(&self.inp, self.simulation(), true, cycle));
+        cycle.stamp_time();
+        self.elements.note_count(cycle);
+        self.elements.publish(self, cycle);
+        Poll::Ready(())
+    }
+
+    array_record!();
+}
+
+impl RecordType for Aai {
+    fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
+        self.elements.allocate(cycle)?;
+        self.elements.fill_if_scalar();
+        self.elements.init_input(&self.inp, cycle)
+    }
+
+    fn process(&self, cycle: &mut Cycle) -> Poll<()> {
+        ready!(self.elements.read(&self.inp, self.simulation(), false, cycle));
+        self.elements.note_count(cycle);
+        cycle.stamp_time();
+        self.elements.publish(self, cycle);
+        Poll::Ready(())
+    }
+
+    array_record!();
+}
+
+impl RecordType for Aao {
+    fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
+        self.elements.allocate(cycle)?;
+        cycle.init_device(&self.out)?;
+        if self.desired.omsl.get() == OutputMode::ClosedLoop {
+            self.elements.load(&self.desired.dol, "DOL", cycle)?;
+        }
+        Ok(())
+    }
+
+    fn process(&self, cycle: &mut Cycle) -> Poll<()> {
+        cycle.record().udf.set(false);
+        let source = self.desired.source().filter(|_| !cycle.is_resumed());
+        let has_value = source.is_none_or(|source| cycle.read_array(source, &self.elements.val).is_ok());
+        self.elements.note_count(cycle);
+        cycle.stamp_time();
+        if has_value {
+            let write = |cycle: &mut Cycle, path: Path<'_>| {
+                self.elements.val.with(|values| cycle.write_values(path.link, values)).map(|()| Transfer::Value)
+            };
+            let _alarm_is_raised = ready!(cycle.exchange(&self.out, self.simulation(), write));
+        }
+        self.elements.publish(self, cycle);
+        Poll::Ready(())
+    }
+
+    array_record!();
+}
+
+impl Elements {
+    fn init_input(&self, link: &Link, cycle: &mut Cycle) -> Result<(), InitError> {
+        if let Started::Soft(path) = cycle.init_device(link)? {
+            self.load(path.link, "INP", cycle)?;
+        }
+        self.note_count(cycle);
+        Ok(())
+    }
+
+    /// An array of one element starts with that element in use.
+    fn fill_if_scalar(&self) {
+        let _nothing_can_fail = self.val.write(usize::from(self.nelm.get() == 1), |_| Ok(()));
+    }
+
+    /// With `empties`, simulating from a constant gives no elements, as Base's waveform does.
+    fn read(&self, link: &Link, simulation: Option<&Simulation>, empties: bool, cycle: &mut Cycle) -> Poll<()> {
+        let _alarm_is_raised = ready!(cycle.exchange(link, simulation, |cycle, path| {
+            if !cycle.read_array(path.link, &self.val)? && path.is_simulated && empties {
+                let _nothing_can_fail = self.val.write(0, |_| Ok(()));
+            }
+            Ok(Transfer::Value)
+        }));
+        cycle.record().udf.set(false);
+        Poll::Ready(())
+    }
+}

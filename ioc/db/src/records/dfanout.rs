@@ -1,0 +1,57 @@
+//! The data fanout.
+
+use std::task::Poll;
+
+use super::Dfanout;
+use crate::menus::{InvalidAction, Selection};
+use crate::{Cycle, Describer, InitError, RecordType, Severity, Status};
+
+impl RecordType for Dfanout {
+    fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
+        self.sell.load(&self.seln);
+        if self.desired.dol.load(&self.val) {
+            cycle.record().udf.set(self.val.get().is_nan());
+        }
+        Ok(())
+    }
+
+    fn process(&self, cycle: &mut Cycle) -> Poll<()> {
+        if self.desired.source().is_some_and(|source| cycle.read_into(source, &self.val).is_ok()) {
+            cycle.record().udf.set(self.val.get().is_nan());
+        }
+        cycle.stamp_time();
+        let _alarm_is_raised = cycle.read_into(&self.sell, &self.seln);
+        self.levels.check_alarms(self.val.get(), cycle.record().time(), cycle);
+        let action = cycle.invalid_action(self.desired.ivoa.get());
+        if action == InvalidAction::Substitute {
+            self.val.set(self.ivov.get());
+        }
+        if action != InvalidAction::Withhold {
+            for (_, output) in self.outputs.among(self.selected(cycle)) {
+                let _alarm_is_raised = cycle.write(&output.link, self.val.get());
+            }
+        }
+        self.levels.publish(self, &self.val, cycle);
+        Poll::Ready(())
+    }
+
+    fn describe(&self, describer: &mut Describer) {
+        self.display.or_defaults().describe(describer);
+        self.levels.describe(describer);
+    }
+}
+
+impl Dfanout {
+    /// A bit for each link to write.
+    fn selected(&self, cycle: &mut Cycle) -> u32 {
+        match (self.selm.get(), self.seln.get()) {
+            (Selection::All, _) => u32::MAX,
+            (Selection::Mask, mask) => mask.into(),
+            (Selection::Specified, number @ 0..=16) => 1 << number >> 1,
+            (Selection::Specified, _) => {
+                cycle.raise(Status::Soft, Severity::Invalid);
+                0
+            }
+        }
+    }
+}
