@@ -1,5 +1,6 @@
 //! The built-in shell commands, by subject.
 
+mod channel_access;
 mod devices;
 mod host;
 mod listings;
@@ -18,6 +19,7 @@ use crate::shell::Command;
 
 pub fn built_in() -> impl Iterator<Item = Command> {
     let subjects = [
+        channel_access::COMMANDS,
         devices::COMMANDS,
         host::COMMANDS,
         listings::COMMANDS,

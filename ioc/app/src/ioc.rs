@@ -1,5 +1,6 @@
 //! One IOC: what its shells share.
 
+mod channel_access;
 mod lifecycle;
 
 use std::collections::BTreeMap;
@@ -13,11 +14,13 @@ use crate::control::Identity;
 use crate::shell::{Command, Failure, Outcome};
 use crate::variables::Variables;
 use crate::{Application, commands};
+use channel_access::ChannelAccess;
 
 /// An IOC, from its first command until the process ends.
 pub struct Ioc {
     pub(crate) variables: Variables,
     pub(crate) cards: &'static Cards,
+    pub(crate) channel_access: ChannelAccess,
     settings: Settings,
     commands: BTreeMap<&'static str, Command>,
     /// Taken by iocBuild.
@@ -60,6 +63,7 @@ impl Ioc {
         Box::leak(Box::new(Self {
             variables: Variables::new(),
             cards,
+            channel_access: ChannelAccess::default(),
             settings,
             commands: commands::built_in().chain(application.commands).map(|command| (command.name, command)).collect(),
             builder: Mutex::new(Some(builder)),

@@ -1,5 +1,12 @@
-//! Channel Access, protocol 4.13.
+//! Channel Access, protocol 4.13. `docs/channel-access.md` is its manual.
 
 pub mod codec;
 pub mod config;
 pub mod dbr;
+pub mod server;
+
+mod complaints;
+mod filter;
+mod net;
+mod target;
+mod wire;

@@ -8,7 +8,7 @@ use crate::kind::{FieldInfo, Flags, Shape};
 use crate::link::MAX_LINK_TEXT;
 use crate::menus::{FieldType, Severity, Status};
 use crate::metadata::{Describer, Metadata};
-use crate::monitor::Event;
+use crate::monitor::{Event, Events};
 use crate::record::Record;
 use crate::store::{Access, Cell, text_of};
 use crate::time::TimeStamp;
@@ -124,6 +124,21 @@ impl Channel {
         }
     }
 
+    /// The present moment, as if it had been posted for these reasons.
+    pub fn snapshot(&self, events: Events) -> Event {
+        let unit = self.record.published.read();
+        let bits = match self.cell() {
+            Cell::Number(atom) if self.index != self.record.kind().value => atom.bits(),
+            _ => unit.words[0],
+        };
+        Event { events, stamp: Stamp::unpack(unit.tag, unit.words[1], unit.version), bits }
+    }
+
+    /// Another field of the same record.
+    pub fn sibling(&self, field: &str) -> Option<Self> {
+        self.db.channel_of(self.record, field)
+    }
+
     /// Like [`read`](Self::read), for the moment of an event.
     pub fn read_event<R>(
         &self,
@@ -170,7 +185,7 @@ impl Channel {
     }
 
     /// The digits after the point for a conversion from `from` to `to`. Looked up only if they matter.
-    pub(crate) fn precision(&self, from: FieldType, to: FieldType) -> u16 {
+    pub fn precision(&self, from: FieldType, to: FieldType) -> u16 {
         match (from, to) {
             (FieldType::Float | FieldType::Double, FieldType::String) => {
                 Describer::describe(*self, 0).precision.map_or(DEFAULT_PRECISION, i16::cast_unsigned)

@@ -118,6 +118,11 @@ macro_rules! values {
                 match self { $(Self::$variant(slice) => Self::$variant(&slice[start..start + count]),)* }
             }
 
+            /// A copy of the first element and of every `step`th after it.
+            pub fn every(self, step: usize) -> OwnedValues {
+                match self { $(Self::$variant(slice) => OwnedValues::$variant(slice.iter().step_by(step).copied().collect()),)* }
+            }
+
             /// A copy.
             pub fn to_owned(self) -> OwnedValues {
                 match self { $(Self::$variant(slice) => OwnedValues::$variant(slice.to_vec()),)* }

@@ -30,6 +30,7 @@ impl Ioc {
             return Err("the IOC is running already".into());
         }
         self.cards.resume();
+        self.channel_access.open();
         Ok(())
     }
 
@@ -62,6 +63,7 @@ impl Ioc {
             pvs::start(db, self.cards, prefix).map_err(no_thread)?;
         }
         self.cards.start(db).map_err(no_thread)?;
+        let notices = self.channel_access.start(db)?;
         memory::trim();
 
         let mut shortfalls = thread::shortfalls();
@@ -70,7 +72,7 @@ impl Ioc {
             let refusal = Diagnostic::error("the IOC is not started, because of --require-rt");
             return Err(shortfalls.into_iter().map(Diagnostic::error).chain([refusal]).collect());
         }
-        Ok(shortfalls.into_iter().map(Diagnostic::warning).collect())
+        Ok(shortfalls.into_iter().chain(notices).map(Diagnostic::warning).collect())
     }
 
     fn lock_memory(&self) -> Result<(), String> {

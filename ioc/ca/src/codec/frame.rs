@@ -60,7 +60,7 @@ impl Header {
         self.payload_bytes >= EXTENDED || self.count >= EXTENDED
     }
 
-    pub(super) fn new(command: u16, parameter1: u32, parameter2: u32) -> Self {
+    pub(crate) fn new(command: u16, parameter1: u32, parameter2: u32) -> Self {
         Self { command, parameter1, parameter2, ..Self::default() }
     }
 
@@ -68,13 +68,13 @@ impl Header {
         Self { data_type, count, ..self }
     }
 
-    pub(super) fn with_type(self, dbr_type: DbrType, count: u32) -> Self {
+    pub(crate) fn with_type(self, dbr_type: DbrType, count: u32) -> Self {
         self.with(dbr_type.code(), count)
     }
 
     /// Appends a message and returns its `bytes` of zeroed payload, or `None` if no header can hold that size.
     #[inline]
-    pub(super) fn begin(mut self, out: &mut Vec<u8>, bytes: u64) -> Option<&mut [u8]> {
+    pub(crate) fn begin(mut self, out: &mut Vec<u8>, bytes: u64) -> Option<&mut [u8]> {
         self.payload_bytes = u32::try_from(bytes.next_multiple_of(8)).ok()?;
         self.encode(out);
         let start = out.len();

@@ -1,0 +1,45 @@
+//! Channel Access in the life of an IOC.
+
+use std::sync::OnceLock;
+
+use rtioc_ca::config::ServerConfig;
+use rtioc_ca::server::Server;
+use rtioc_db::Database;
+use rtioc_syntax::{Diagnostic, environment};
+
+use crate::shell::Failure;
+
+#[derive(Default)]
+pub struct ChannelAccess {
+    server: OnceLock<Server>,
+}
+
+impl ChannelAccess {
+    /// Binds the server's sockets. Returns a notice if the configured TCP port was taken.
+    pub fn start(&self, db: &'static Database) -> Result<Option<String>, Vec<Diagnostic>> {
+        let config = ServerConfig::read(environment::get).map_err(refusal)?;
+        let server = Server::start(db, &config).map_err(refusal)?;
+        let port = self.server.get_or_init(|| server).tcp_port();
+        environment::set("RSRV_SERVER_PORT", &port.to_string());
+        Ok((port != config.port).then(|| {
+            format!(
+                "TCP port {0} is taken, so Channel Access uses TCP port {port}. UDP port {0} is shared: \
+                 a search that is not a broadcast reaches only one of this host's servers",
+                config.port
+            )
+        }))
+    }
+
+    /// Lets clients in.
+    pub fn open(&self) {
+        self.server.get().inspect(|server| server.open());
+    }
+
+    pub fn server(&self) -> Result<&Server, Failure> {
+        self.server.get().ok_or_else(|| "there is no server until iocInit".into())
+    }
+}
+
+fn refusal(cause: impl std::fmt::Display) -> Vec<Diagnostic> {
+    cause.to_string().lines().map(|line| Diagnostic::error(format!("Channel Access cannot start: {line}"))).collect()
+}

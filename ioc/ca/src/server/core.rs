@@ -1,0 +1,179 @@
+//! The server without its sockets: every circuit, and what they share.
+
+use std::fmt::{self, Write};
+use std::net::SocketAddrV4;
+use std::sync::Arc;
+
+use rtioc_db::{Database, Listener};
+use rtioc_rt::doorbell::PollDoorbell;
+use slab::Slab;
+
+use super::circuit::{Circuit, Fault};
+use super::limits;
+use super::puts::{News, Puts};
+use super::subscriptions::Subscriptions;
+use crate::complaints::Complaints;
+use crate::target::{Target, Unresolved};
+
+const RING_EVENTS: usize = 65_536;
+/// How soon to look again at a listener that could not be emptied.
+const RETRY_NS: u64 = 1_000_000;
+
+/// Circuits go by numbers, which are reused.
+pub struct Core {
+    pub shared: Shared,
+    circuits: Circuits,
+    opened: u64,
+    news: Vec<News>,
+}
+
+/// What a circuit needs to serve a request.
+pub struct Shared {
+    pub db: &'static Database,
+    pub listener: Listener,
+    pub subscriptions: Subscriptions,
+    pub puts: Puts,
+    pub complaints: Complaints,
+    pub channel_count: usize,
+    pub largest_value: usize,
+    pub tcp_port: u16,
+    /// The monotonic clock at the last [`Core::advance`].
+    pub now: u64,
+}
+
+#[derive(Default)]
+struct Circuits {
+    all: Slab<Circuit>,
+    /// Those that may have something to send or to go on with.
+    listed: Vec<usize>,
+}
+
+impl Core {
+    pub fn new(db: &'static Database, bell: Arc<PollDoorbell>, tcp_port: u16, max_array_bytes: Option<usize>) -> Self {
+        let shared = Shared {
+            db,
+            listener: Listener::new(db, bell.clone(), RING_EVENTS),
+            subscriptions: Subscriptions::default(),
+            puts: Puts::new(bell),
+            complaints: Complaints::new(db),
+            channel_count: 0,
+            largest_value: max_array_bytes.unwrap_or(usize::MAX).min(limits::MESSAGE_BYTES),
+            tcp_port,
+            now: 0,
+        };
+        Self { shared, circuits: Circuits::default(), opened: 0, news: Vec::new() }
+    }
+
+    pub fn open(&mut self, peer: SocketAddrV4) -> usize {
+        self.opened += 1;
+        let number = self.circuits.all.vacant_key();
+        self.circuits.all.insert(Circuit::new(number, self.opened, peer));
+        self.circuits.touch(number);
+        number
+    }
+
+    /// Ends a circuit. A fault is logged.
+    pub fn close(&mut self, number: usize, fault: Option<Fault>) {
+        let circuit = self.circuits.all.remove(number);
+        if let Some(fault) = fault {
+            self.shared.complaints.warn(format_args!("Channel Access client {circuit} is dropped: {fault}"));
+        }
+        circuit.close(&mut self.shared);
+    }
+
+    pub fn circuit(&self, number: usize) -> &Circuit {
+        &self.circuits.all[number]
+    }
+
+    /// Fills a circuit's output: with queued events, and with the answers to waiting requests and to `input`.
+    pub fn serve(&mut self, number: usize, input: &[u8]) -> Result<(), Fault> {
+        let (circuit, shared) = (&mut self.circuits.all[number], &mut self.shared);
+        // Requests go first, or a client that cannot keep up with its events would never be answered.
+        let served = if !input.is_empty() || circuit.can_resume() { circuit.receive(input, shared) } else { Ok(()) };
+        shared.puts.submit(shared.db);
+        served.map(|()| shared.subscriptions.refill(number, &mut circuit.outbox))
+    }
+
+    /// Notes that `count` bytes of a circuit's output have gone.
+    pub fn sent(&mut self, number: usize, count: usize) {
+        self.circuits.all[number].outbox.output.advance(count, &mut self.shared.subscriptions.spare);
+    }
+
+    /// Passes on what the database has posted and finished, and what is due.
+    pub fn advance(&mut self, now: u64) {
+        let Self { shared, circuits, news, .. } = self;
+        shared.now = now;
+        // The news is taken first and told last, so that the events of a put come before its completion.
+        shared.puts.take_news(news);
+        let subscriptions = &mut shared.subscriptions;
+        subscriptions.round += 1;
+        shared.listener.drain(|tap, event| {
+            let mut index = 0;
+            while let Some((key, circuit)) = subscriptions.subscriber(tap, index) {
+                subscriptions.offer(key, event, &mut circuits.touch(circuit).outbox, now);
+                index += 1;
+            }
+        });
+        while let Some((key, circuit)) = subscriptions.due(now) {
+            subscriptions.expire(key, &mut circuits.touch(circuit).outbox, now);
+        }
+        for news in news.drain(..) {
+            if circuits.all.get(news.ticket.circuit).is_some_and(|circuit| circuit.serial == news.ticket.serial) {
+                circuits.touch(news.ticket.circuit).hear(&news, shared);
+            }
+        }
+    }
+
+    /// When to [`advance`](Self::advance) even if the bell is silent.
+    pub fn deadline(&self) -> Option<u64> {
+        let retry = self.shared.listener.has_backlog().then_some(self.shared.now + RETRY_NS);
+        retry.into_iter().chain(self.shared.subscriptions.next_deadline()).min()
+    }
+
+    /// Puts a circuit on the list of those that need attention.
+    pub fn list(&mut self, number: usize) {
+        self.circuits.touch(number);
+    }
+
+    pub fn has_listed(&self) -> bool {
+        !self.circuits.listed.is_empty()
+    }
+
+    /// Swaps that list for the empty `numbers`.
+    pub fn take_listed(&mut self, numbers: &mut Vec<usize>) {
+        std::mem::swap(numbers, &mut self.circuits.listed);
+        let all = &mut self.circuits.all;
+        numbers.retain(|&number| all.get_mut(number).is_some_and(|circuit| std::mem::take(&mut circuit.is_listed)));
+    }
+
+    pub fn report(&self, level: u32, out: &mut String) -> fmt::Result {
+        let Shared { channel_count, subscriptions, listener, .. } = &self.shared;
+        let (clients, subscriptions) = (self.circuits.all.len(), subscriptions.len());
+        writeln!(out, "{clients} clients, {channel_count} channels, {subscriptions} subscriptions")?;
+        writeln!(out, "{} intermediate values were lost to a full event ring", listener.lost())?;
+        self.circuits.all.iter().take_while(|_| level >= 1).try_for_each(|(_, circuit)| circuit.report(level, out))
+    }
+}
+
+impl Shared {
+    /// What a client's name stands for. The protocol cannot say what is wrong with a filter, so the log does.
+    pub fn find(&mut self, name: &[u8]) -> Option<Target> {
+        let found = Target::find(self.db, name);
+        if let Err(Unresolved::BadFilter(cause)) = &found {
+            let (name, cause) = (name.escape_ascii().to_string(), cause.escape_debug().to_string());
+            self.complaints.warn(format_args!("a client asks for {name:.200}: {cause:.200}"));
+        }
+        found.ok()
+    }
+}
+
+impl Circuits {
+    #[inline]
+    fn touch(&mut self, number: usize) -> &mut Circuit {
+        let circuit = &mut self.all[number];
+        if !std::mem::replace(&mut circuit.is_listed, true) {
+            self.listed.push(number);
+        }
+        circuit
+    }
+}

@@ -1,0 +1,134 @@
+//! Clients' puts on their way to the database's worker, and the news that comes back.
+
+use std::sync::{Arc, Mutex, PoisonError};
+
+use rtioc_db::{Channel, Database, Progress, Put, PutData, PutError};
+use rtioc_rt::doorbell::PollDoorbell;
+
+use super::limits;
+use crate::codec::{Header, command};
+use crate::dbr::{DbrType, Value};
+use crate::wire;
+
+/// About what a put costs besides its value.
+const OVERHEAD_BYTES: usize = 256;
+
+/// The puts of all clients.
+pub struct Puts {
+    batch: Vec<Put>,
+    mailbox: Arc<Mailbox>,
+    waiting_bytes: usize,
+}
+
+struct Mailbox {
+    news: Mutex<Vec<News>>,
+    bell: Arc<PollDoorbell>,
+}
+
+/// Who asked for a put, and how.
+#[derive(Clone, Copy)]
+pub struct Ticket {
+    pub circuit: usize,
+    /// Tells the circuit from a later one with its number.
+    pub serial: u64,
+    pub cid: u32,
+    pub channel: Channel,
+    pub request: Header,
+}
+
+/// One step of one put.
+pub struct News {
+    pub ticket: Ticket,
+    had_waited: bool,
+    /// `None` means that it has begun to wait.
+    pub outcome: Option<Result<(), PutError>>,
+}
+
+/// The unfinished puts of one client.
+#[derive(Default)]
+pub struct Outstanding {
+    /// Those that the database has not yet looked at.
+    pub queued: usize,
+    queued_bytes: usize,
+    /// Those that wait for processing to end.
+    pub waiting: usize,
+}
+
+impl Puts {
+    pub fn new(bell: Arc<PollDoorbell>) -> Self {
+        Self { batch: Vec::new(), mailbox: Arc::new(Mailbox { news: Mutex::default(), bell }), waiting_bytes: 0 }
+    }
+
+    pub fn takes_callbacks(&self) -> bool {
+        self.waiting_bytes < limits::WAITING_PUT_BYTES
+    }
+
+    pub fn add(&mut self, ticket: Ticket, data: PutData, outstanding: &mut Outstanding) {
+        outstanding.queued += 1;
+        outstanding.queued_bytes += ticket.bytes();
+        let (mailbox, mut has_waited) = (self.mailbox.clone(), false);
+        let reply = Box::new(move |progress| {
+            let outcome = if let Progress::Done(outcome) = progress { Some(outcome) } else { None };
+            let news = News { ticket, had_waited: std::mem::replace(&mut has_waited, true), outcome };
+            mailbox.news.lock().unwrap_or_else(PoisonError::into_inner).push(news);
+            mailbox.bell.ring();
+        });
+        self.batch.push(Put { channel: ticket.channel, data, wait: ticket.wants_answer(), reply });
+    }
+
+    /// Hands over what was added, with one wake-up.
+    pub fn submit(&mut self, db: &Database) {
+        if !self.batch.is_empty() {
+            db.queue_puts(self.batch.drain(..));
+        }
+    }
+
+    /// Swaps what has come for the empty `news`.
+    pub fn take_news(&mut self, news: &mut Vec<News>) {
+        std::mem::swap(news, &mut self.mailbox.news.lock().unwrap_or_else(PoisonError::into_inner));
+        for News { ticket, had_waited, outcome } in news {
+            match (outcome, had_waited) {
+                (None, _) => self.waiting_bytes += ticket.bytes(),
+                (Some(_), true) => self.waiting_bytes -= ticket.bytes(),
+                (Some(_), false) => {}
+            }
+        }
+    }
+}
+
+impl Ticket {
+    pub fn wants_answer(&self) -> bool {
+        self.request.command == command::WRITE_NOTIFY
+    }
+
+    fn bytes(&self) -> usize {
+        self.request.payload_bytes as usize + OVERHEAD_BYTES
+    }
+}
+
+impl Outstanding {
+    pub fn has_room(&self) -> bool {
+        self.queued < limits::QUEUED_PUTS && self.queued_bytes < limits::QUEUED_PUT_BYTES
+    }
+
+    pub fn note(&mut self, news: &News) {
+        if news.had_waited {
+            self.waiting -= 1;
+        } else {
+            self.queued -= 1;
+            self.queued_bytes -= news.ticket.bytes();
+            self.waiting += usize::from(news.outcome.is_none());
+        }
+    }
+}
+
+/// What a payload asks to be written; `None` for a type that can only be read.
+pub fn data_of(value: Value<'_>) -> Option<PutData> {
+    let first = || value.numbers::<u16>()?.next();
+    match value.dbr_type {
+        DbrType::PUT_ACKT => first().map(|is_needed| PutData::AckTransient(is_needed != 0)),
+        DbrType::PUT_ACKS => first().map(PutData::AckSeverity),
+        DbrType::STSACK_STRING | DbrType::CLASS_NAME => None,
+        _ => Some(PutData::Values(wire::decode(value))),
+    }
+}
