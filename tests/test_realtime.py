@@ -70,7 +70,7 @@ def loop(ioc, tmp_path):
 
 
 def register(kind, name, address, fields=""):
-    link = "OUT" if kind.endswith(("o", "out")) else "INP"
+    link = "OUT" if kind.endswith(("o", "out", "oDirect")) else "INP"
     return f'record({kind}, "{name}") {{ field(DTYP, "regDev") field({link}, "@card:{address}") {fields} }}\n'
 
 
@@ -251,6 +251,7 @@ LINEAR = 'field(LINR, "LINEAR") field(EGUL, "-10") field(EGUF, "10")'
         ("ai", "T=float", 'field(ASLO, "2") field(AOFF, "1")', "f", 1.25, 3.5),
         ("longin", "T=bcd16", "", "H", 0x1234, 1234),
         ("longin", "T=uint8 M=0x0f I=1", "", "B", 0xF4, 5),
+        ("mbbiDirect", "", 'field(NOBT, "4") field(SHFT, "4")', "H", 0xFF5F, 5),
         ("int64in", "", "", "q", -(2**40), -(2**40)),
         ("bi", "B=9", 'field(ONAM, "on")', "H", 0x200, "on"),
         ("bi", "B=9 I=1", 'field(ZNAM, "off")', "H", 0x200, "off"),
@@ -279,6 +280,7 @@ def test_an_input_decodes_its_register(ioc, card, kind, options, fields, form, r
         ("bo", "B=0", "", 1, "H", 0xAAAB),
         ("bo", "B=1 I=1", "", 1, "H", 0xAAA8),
         ("mbbo", "", 'field(NOBT, "4") field(SHFT, "4")', 5, "H", 0xAA5A),
+        ("mbboDirect", "", 'field(NOBT, "4") field(SHFT, "4")', 5, "H", 0xAA5A),
         ("calcout", "T=int32", 'field(CALC, "A*2")', 21, "i", 42),
     ],
 )

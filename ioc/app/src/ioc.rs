@@ -1,6 +1,7 @@
 //! One IOC: what its shells share.
 
 mod channel_access;
+mod exit_record;
 mod lifecycle;
 
 use std::collections::BTreeMap;
@@ -39,6 +40,8 @@ pub(crate) struct Settings {
     /// The name to go by, unless the environment gives one.
     pub name: String,
     pub requires_realtime: bool,
+    /// Whether `PREFIX:exit` goes with the latency PVs.
+    pub has_exit_record: bool,
     /// For `iocctl check`: nothing starts, and no device is touched.
     pub is_offline: bool,
 }

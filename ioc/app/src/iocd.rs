@@ -1,7 +1,5 @@
 //! `iocd`: its command line, its start and its end.
 
-mod exit_record;
-
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
@@ -61,7 +59,12 @@ pub fn main(application: Application) -> ! {
         Options::command().error(clap::error::ErrorKind::MissingRequiredArgument, problem).exit();
     }
     thread::adopt_as_housekeeping("main");
-    let settings = Settings { name: options.name(), requires_realtime: options.require_rt, is_offline: false };
+    let settings = Settings {
+        name: options.name(),
+        requires_realtime: options.require_rt,
+        has_exit_record: options.prefix.is_some(),
+        is_offline: false,
+    };
     let ioc = Ioc::new(application, settings);
     let mut shell = Shell::on_console(ioc);
 
@@ -112,8 +115,6 @@ fn start(shell: &mut Shell, options: &Options, matches: &ArgMatches) -> Outcome 
     }
     if let Some(prefix) = &options.prefix {
         shell.call(&["rtStatsPrefix", prefix])?;
-        let loaded = ioc.with_builder(|builder| exit_record::load(builder, prefix))?;
-        shell.report_all(&loaded.err().unwrap_or_default())?;
     }
     for file in &options.definitions {
         shell.call(&["dbLoadDatabase", file])?;

@@ -103,6 +103,11 @@ impl Builder {
         )
     }
 
+    /// Gives a loaded record another name.
+    pub fn add_alias(&mut self, record: &str, alias: &str) -> Result<(), String> {
+        db::Sink::alias(&mut self.loaded, Some(record), alias).map_err(|refusal| refusal.message)
+    }
+
     /// The record types, in Base's order.
     pub fn kinds(&self) -> &[&'static Kind] {
         self.loaded.catalogue.kinds()

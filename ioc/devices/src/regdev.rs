@@ -10,7 +10,9 @@ mod port;
 use std::task::Poll;
 
 use rtioc_db::menus::scan;
-use rtioc_db::records::{Ai, Ao, Bi, Bo, Calcout, Int64in, Int64out, Longin, Longout, Mbbi, Mbbo};
+use rtioc_db::records::{
+    Ai, Ao, Bi, Bo, Calcout, Int64in, Int64out, Longin, Longout, Mbbi, MbbiDirect, Mbbo, MbboDirect,
+};
 use rtioc_db::{
     Builder, Cycle, Declared, Device, Failed, InterruptSource, Record, RecordType, Status, Transfer, literal,
 };
@@ -32,6 +34,8 @@ pub fn register(builder: &mut Builder, cards: &'static Cards) {
     add::<Bo>(builder, cards);
     add::<Mbbi>(builder, cards);
     add::<Mbbo>(builder, cards);
+    add::<MbbiDirect>(builder, cards);
+    add::<MbboDirect>(builder, cards);
     add::<Longin>(builder, cards);
     add::<Longout>(builder, cards);
     add::<Int64in>(builder, cards);

@@ -33,6 +33,17 @@ pub const COMMANDS: &[Command] = &[
         load_template,
     )
     .offline(),
+    Command::new(
+        "dbCreateAlias",
+        "Gives a loaded record another name.",
+        &[
+            Parameter::required("pdbbase", Text, "the word pdbbase"),
+            Parameter::required("record", Text, "the record's name"),
+            Parameter::required("alias", Text, "its new name"),
+        ],
+        |shell, args| Ok(shell.ioc.with_builder(|builder| builder.add_alias(args.text(1), args.text(2)))??),
+    )
+    .offline(),
 ];
 
 fn load_file(shell: &mut Shell, file: &str, path: Option<&str>, macros: &Macros) -> Outcome {

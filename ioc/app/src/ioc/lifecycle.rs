@@ -5,7 +5,7 @@ use rtioc_rt::clock::Clock;
 use rtioc_rt::{memory, thread};
 use rtioc_syntax::{Diagnostic, environment};
 
-use super::{Ioc, lock};
+use super::{Ioc, exit_record, lock};
 use crate::shell::Outcome;
 use crate::timing::pvs;
 
@@ -46,8 +46,12 @@ impl Ioc {
     fn make_database(&self) -> Result<&'static Database, Vec<Diagnostic>> {
         let builder = lock(&self.builder).take();
         let mut builder = builder.ok_or_else(|| vec![Diagnostic::error("another shell has called iocInit")])?;
+        // The IOC's own records come last, since a site's `menuScan` must come before any record.
         if let Some(prefix) = self.stats_prefix.get() {
             pvs::load(&mut builder, self.cards, prefix)?;
+            if self.settings.has_exit_record {
+                exit_record::load(&mut builder, prefix)?;
+            }
         }
         let db = builder.build(Clock::System)?;
         Ok(self.database.get_or_init(|| db))

@@ -1,6 +1,6 @@
-//! bi, bo, mbbi and mbbo.
+//! bi, bo, mbbi, mbbo, mbbiDirect and mbboDirect.
 
-use rtioc_db::records::{Bi, BitField, Bo, Mbbi, Mbbo, SixteenStates, TwoStates};
+use rtioc_db::records::{Bi, BitField, Bo, Mbbi, MbbiDirect, Mbbo, MbboDirect, SixteenStates, TwoStates};
 use rtioc_db::{Cycle, Field, Transfer};
 
 use super::port::{Fault, Part, Port};
@@ -93,6 +93,51 @@ impl OnRegister for Mbbo {
         let word =
             if has_raw_values(&self.states) { self.raw.rval.get() } else { self.bits.place(self.val.get().into()) };
         port.write(self.part(), word.into()).map(|()| Transfer::Raw)
+    }
+}
+
+impl OnRegister for MbbiDirect {
+    const HOLDS: Holds = Holds::Bits;
+    const IS_OUTPUT: bool = false;
+
+    fn set_up(&self, _: &Port, _: Option<u32>) -> Result<(), String> {
+        shift_mask(&self.bits)
+    }
+
+    #[inline]
+    fn part(&self) -> Part {
+        field_part(&self.bits)
+    }
+
+    #[inline]
+    fn read(&self, port: &Port, _: &mut Cycle) -> Result<Transfer, Fault> {
+        self.raw.rval.set(port.read(self.part())? as u32);
+        Ok(Transfer::Raw)
+    }
+}
+
+impl OnRegister for MbboDirect {
+    const HOLDS: Holds = Holds::Bits;
+    const IS_OUTPUT: bool = true;
+
+    fn set_up(&self, _: &Port, _: Option<u32>) -> Result<(), String> {
+        shift_mask(&self.bits)
+    }
+
+    #[inline]
+    fn part(&self) -> Part {
+        field_part(&self.bits)
+    }
+
+    #[inline]
+    fn read(&self, port: &Port, _: &mut Cycle) -> Result<Transfer, Fault> {
+        self.rval.set(port.read(self.part())? as u32);
+        Ok(Transfer::Raw)
+    }
+
+    #[inline]
+    fn transfer(&self, port: &Port, _: &mut Cycle) -> Result<Transfer, Fault> {
+        port.write(self.part(), self.rval.get().into()).map(|()| Transfer::Raw)
     }
 }
 
