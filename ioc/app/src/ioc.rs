@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use rtioc_db::{Builder, Database, RunState};
-use rtioc_devices::{Cards, regdev};
+use rtioc_devices::{Cards, regdev, soft};
 use rtioc_syntax::{Diagnostic, environment};
 
 use crate::control::Identity;
@@ -61,6 +61,7 @@ impl Ioc {
         commands::publish_working_directory();
         let cards = Box::leak(Box::new(if settings.is_offline { Cards::offline() } else { Cards::default() }));
         let mut builder = Builder::new();
+        soft::register(&mut builder);
         regdev::register(&mut builder, cards);
         application.support.into_iter().for_each(|add| add(&mut builder));
         Box::leak(Box::new(Self {

@@ -1,5 +1,9 @@
 //! Breakpoint tables: piecewise straight conversions between raw counts and engineering units.
 
+mod thermocouples;
+
+pub(crate) use thermocouples::thermocouples;
+
 use crate::store::Field;
 
 /// At least two points, with both coordinates strictly rising or strictly falling.

@@ -16,7 +16,7 @@ use rtioc_syntax::{Diagnostic, Source};
 pub(crate) use catalogue::Catalogue;
 pub(crate) use definitions::Menus;
 
-use crate::breakpoints::Table;
+use crate::breakpoints::{Table, thermocouples};
 use crate::device::{Device, DeviceSupport};
 use crate::kind::{Declared, Kind, RecordType};
 use crate::link::LinkProvider;
@@ -55,6 +55,7 @@ impl Builder {
     /// A builder that knows the built-in record types and menus.
     pub fn new() -> Self {
         let mut builder = Self { loaded: Loaded::default(), places: Places::default() };
+        builder.loaded.tables.extend(thermocouples().map(|(name, table)| (name.into(), Arc::new(table))));
         crate::records::built_in().into_iter().for_each(|kind| builder.add_kind(kind));
         builder
     }

@@ -4,6 +4,7 @@
 //! [`Vector`] that they name gets a thread that processes them in place.
 
 pub mod regdev;
+pub mod soft;
 
 mod card;
 mod interrupts;

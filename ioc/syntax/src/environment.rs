@@ -12,17 +12,38 @@ pub fn get(name: &str) -> Option<String> {
 
 /// Gives a variable a value.
 pub fn set(name: &str, value: &str) {
-    table().insert(name.to_owned(), value.to_owned());
+    change(name, Some(value));
 }
 
 /// Removes a variable.
 pub fn unset(name: &str) {
-    table().remove(name);
+    change(name, None);
+}
+
+/// Hears a variable's value, or that it is unset.
+pub type Watcher = Box<dyn Fn(Option<&str>) + Send>;
+
+/// Tells `watcher` the variable's value, now and after each change.
+pub fn watch(name: &str, watcher: Watcher) {
+    let mut watchers = WATCHERS.lock().unwrap_or_else(PoisonError::into_inner);
+    watcher(get(name).as_deref());
+    watchers.push((name.to_owned(), watcher));
 }
 
 /// Every variable, by name.
 pub fn all() -> BTreeMap<String, String> {
     table().clone()
+}
+
+static WATCHERS: Mutex<Vec<(String, Watcher)>> = Mutex::new(Vec::new());
+
+fn change(name: &str, value: Option<&str>) {
+    let watchers = WATCHERS.lock().unwrap_or_else(PoisonError::into_inner);
+    match value {
+        Some(value) => table().insert(name.to_owned(), value.to_owned()),
+        None => table().remove(name),
+    };
+    watchers.iter().filter(|(watched, _)| watched == name).for_each(|(_, watcher)| watcher(value));
 }
 
 fn table() -> MutexGuard<'static, BTreeMap<String, String>> {

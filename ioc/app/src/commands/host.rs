@@ -48,10 +48,7 @@ pub fn publish_working_directory() {
 }
 
 fn date(shell: &mut Shell, args: &Args<'_>) -> Outcome {
-    let mut format = args.given(0).unwrap_or("%Y/%m/%d %H:%M:%S.%06f").to_owned();
-    for digits in 1..=9 {
-        format = format.replace(&format!("%0{digits}f"), &format!("%{digits}f"));
-    }
+    let format = rtioc_devices::soft::time_format(args.given(0).unwrap_or("%Y/%m/%d %H:%M:%S.%06f"));
     let text = jiff::fmt::strtime::format(&format, &jiff::ZonedDateTime::now()).map_err(|cause| cause.to_string())?;
     Ok(writeln!(shell.out, "{text}")?)
 }
