@@ -87,7 +87,8 @@ impl Channel {
 
     /// Whether a put can ever succeed.
     pub fn is_writable(&self) -> bool {
-        !self.field().has(Flags::READONLY)
+        let is_reversed = matches!(self.cell(), Cell::Samples(samples) if samples.is_newest_first());
+        !self.field().has(Flags::READONLY) && !is_reversed
     }
 
     /// The same field, served whole as characters, if it is a string or a link.
@@ -247,6 +248,7 @@ impl Channel {
 
     fn view_array<R>(&self, all: Values<'_>, use_it: impl FnOnce(Values<'_>) -> R) -> R {
         match self.field().shape {
+            Shape::LongText if all.is_empty() && !self.as_characters => use_it(Values::String(&[])),
             Shape::LongText if !self.as_characters => use_it(Values::String(&[ShortText::new(text_of(all))])),
             _ => use_it(all),
         }

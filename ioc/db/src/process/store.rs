@@ -67,7 +67,7 @@ impl Cycle {
     /// [`publish_stored`]: Self::publish_stored
     pub(crate) fn store(&mut self, channel: Channel, values: Values<'_>) -> Result<(), PutError> {
         let (record, field, cell) = (self.record, channel.field(), channel.cell());
-        if field.has(Flags::READONLY) {
+        if !channel.is_writable() {
             return Err(PutError::ReadOnly);
         }
         let before = if let Cell::Number(atom) = cell { atom.bits() } else { 0 };

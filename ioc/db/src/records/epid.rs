@@ -101,7 +101,7 @@ impl Epid {
     fn seek(&self, change: f64) -> Option<f64> {
         let gain = Some(self.kp.get()).filter(|gain| gain.is_finite())?;
         let direction = if self.d.get() > 0.0 { 1.0 } else { -1.0 };
-        self.d.set(gain * if change * gain < 0.0 { -direction } else { direction });
+        self.d.set(gain.abs() * if change * gain < 0.0 { -direction } else { direction });
         self.err.set(change);
         Some(self.oval.get() + self.d.get())
     }

@@ -48,6 +48,9 @@ impl RecordType for SubArray {
             _ => return,
         };
         describer.set_ranges(Range { low: low.into(), high: high.into() });
+        if describer.field.name == "NELM" {
+            describer.metadata.control.low = 1.0;
+        }
     }
 
     fn changed(&self, field: &FieldInfo, cycle: &mut Cycle) -> Result<(), PutError> {

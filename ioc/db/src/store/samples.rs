@@ -50,6 +50,11 @@ impl Samples {
         self.0.get().map_or(0, |store| store.count.get())
     }
 
+    /// Whether readers get the newest first.
+    pub fn is_newest_first(&self) -> bool {
+        self.0.get().is_some_and(|store| store.newest_first.get())
+    }
+
     /// Forgets every sample, and sets the order in which readers get them.
     pub fn reset(&self, newest_first: bool) {
         if let Some(store) = self.0.get() {

@@ -1,0 +1,106 @@
+//! The PID records, around a first-order plant.
+
+use rtioc_db::{Severity, Status};
+
+use crate::TestIoc;
+
+const PLANT: &str = r#"
+    record(ao, "drive") { field(VAL, 0) }
+    record(calc, "plant") { field(SCAN, ".1 second") field(INPA, "drive") field(CALC, "VAL+0.2*(A-VAL)") field(FLNK, "sensor") }
+    record(calc, "sensor") { field(INPA, "plant") field(CALC, "B?NAN:A") field(HIHI, -1e9) field(FLNK, "pid") }
+"#;
+
+fn epid() -> TestIoc {
+    TestIoc::load(&format!(
+        r#"{PLANT} record(epid, "pid") {{ field(VAL, 4) field(INP, "sensor") field(OUTL, "drive PP") field(FBON, On)
+           field(KP, 0.5) field(KI, 4) field(KD, 0.01) field(DRVL, -10) field(DRVH, 10) }}"#
+    ))
+}
+
+fn assert_settles(ioc: &mut TestIoc, setpoint: f64) {
+    ioc.run(150, 100);
+    assert!((ioc.get("plant") - setpoint).abs() < 1e-3, "the plant is at {}", ioc.get("plant"));
+    assert_eq!(ioc.alarm("pid"), (Status::NoAlarm, Severity::NoAlarm));
+}
+
+#[test]
+fn a_bad_input_holds_the_output_and_the_integral_until_it_recovers() {
+    for (field, broken, mended) in [("sensor.B", "1", "0"), ("sensor.HHSV", "INVALID", "NO_ALARM")] {
+        let mut ioc = epid();
+        ioc.run(5, 100);
+        ioc.put(field, broken);
+        let held = (ioc.get("drive"), ioc.get("pid.I"));
+        ioc.run(100, 100);
+        assert_eq!(((ioc.get("drive"), ioc.get("pid.I")), ioc.alarm("pid").1), (held, Severity::Invalid));
+        ioc.put(field, mended);
+        assert_eq!(ioc.get("pid.I"), held.1, "the gap is not integrated");
+        assert_settles(&mut ioc, 4.0);
+    }
+}
+
+#[test]
+fn nan_in_a_setting_never_reaches_the_output() {
+    for (field, sound) in
+        [("pid", "4"), ("pid.KP", "0.5"), ("pid.KI", "4"), ("pid.KD", "0"), ("pid.I", "0"), ("pid.DRVH", "10")]
+    {
+        let mut ioc = epid();
+        ioc.run(3, 100);
+        ioc.put(field, "NaN");
+        for _ in 0..5 {
+            ioc.run(1, 100);
+            assert!(ioc.get("drive").is_finite() && ioc.get("pid.I").is_finite(), "with NaN in {field}");
+        }
+        ioc.put(field, sound);
+        assert_settles(&mut ioc, 4.0);
+    }
+}
+
+#[test]
+fn the_integral_does_not_wind_up_at_a_limit() {
+    let mut ioc = epid();
+    ioc.put("pid", 50);
+    ioc.run(1000, 100);
+    assert!(ioc.get("drive") == 10.0 && ioc.get("pid.I") <= 10.0);
+    ioc.put("pid", 4);
+    assert!(ioc.get("drive") < 10.0);
+    assert_settles(&mut ioc, 4.0);
+}
+
+#[test]
+fn closing_the_loop_starts_from_where_the_output_stands() {
+    let mut ioc = epid();
+    ioc.put("pid.FBON", "Off");
+    ioc.run(1, 100);
+    ioc.put("drive", 4);
+    ioc.run(150, 100);
+    ioc.put("pid.FBON", "On");
+    ioc.run(1, 100);
+    assert!((ioc.get("drive") - 4.0).abs() < 1e-6);
+}
+
+#[test]
+fn max_min_climbs_to_the_peak() {
+    let mut ioc = TestIoc::load(
+        r#"record(ao, "drive") { field(VAL, 0) }
+           record(calc, "signal") { field(SCAN, ".1 second") field(INPA, "drive") field(CALC, "0-(A-3)^2") field(FLNK, "pid") }
+           record(epid, "pid") { field(VAL, 0) field(INP, "signal") field(OUTL, "drive") field(FMOD, "Max/Min") field(FBON, On)
+               field(KP, 0.1) field(DRVL, -10) field(DRVH, 10) }"#,
+    );
+    ioc.run(100, 100);
+    assert!((ioc.get("drive") - 3.0).abs() < 0.25);
+}
+
+#[test]
+fn the_classic_pid_steers_an_incremental_output_and_asks_nothing_of_a_bad_input() {
+    let mut ioc = TestIoc::load(&format!(
+        r#"{PLANT} record(pid, "pid") {{ field(VAL, 4) field(CVL, "sensor") field(KP, 0.5) field(KI, 240) field(FLNK, "drive") }}
+           record(ao, "drive") {{ field(DOL, "pid.DM") field(OMSL, closed_loop) field(OIF, Incremental) }}"#
+    ));
+    ioc.run(3, 100);
+    ioc.put("sensor.B", 1);
+    let held = ioc.get("drive");
+    ioc.run(10, 100);
+    assert_eq!(ioc.get("drive"), held);
+    ioc.put("sensor.B", 0);
+    assert_settles(&mut ioc, 4.0);
+}
