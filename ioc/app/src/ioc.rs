@@ -62,12 +62,14 @@ impl Ioc {
         let cards = Box::leak(Box::new(if settings.is_offline { Cards::offline() } else { Cards::default() }));
         let mut builder = Builder::new();
         soft::register(&mut builder);
+        let channel_access = ChannelAccess::default();
+        builder.set_link_provider(std::sync::Arc::new(channel_access.links.clone()));
         regdev::register(&mut builder, cards);
         application.support.into_iter().for_each(|add| add(&mut builder));
         Box::leak(Box::new(Self {
             variables: Variables::new(),
             cards,
-            channel_access: ChannelAccess::default(),
+            channel_access,
             settings,
             commands: commands::built_in().chain(application.commands).map(|command| (command.name, command)).collect(),
             builder: Mutex::new(Some(builder)),

@@ -1,5 +1,6 @@
 //! `iocctl`: the operator's tool.
 
+mod ca;
 mod chart;
 mod check;
 mod demo;
@@ -49,6 +50,8 @@ enum Action {
         #[arg(long)]
         reset: bool,
     },
+    #[command(flatten)]
+    Ca(ca::Action),
     Check(check::Options),
     /// Run a PID loop against a simulated plant, on loopback
     Demo,
@@ -103,6 +106,7 @@ fn run(application: Application, options: &Options) -> Result<(), Trouble> {
             let ending = client().and_then(|client| client.run(&line(words), &mut io::stdout(), &mut io::stderr()));
             if ending.map_err(Trouble::Unreachable)? == Ending::Failed { Err(Trouble::Reported) } else { Ok(()) }
         }
+        Action::Ca(action) => ca::run(action),
         Action::Check(options) => check::run(application, options).map_err(|_| Trouble::Reported),
         Action::Demo => demo::run().map_err(failed),
         Action::Plant(options) => plant::run(options).map_err(failed),

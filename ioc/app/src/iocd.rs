@@ -31,7 +31,7 @@ struct Options {
     /// Set the macros of the -d files that follow, as "A=1,B=2"
     #[arg(short = 'm', value_name = "MACROS")]
     macros: Vec<String>,
-    /// Refused: access security is not supported
+    /// Enforce these access rules, with the macros of the -m before it
     #[arg(short = 'a', value_name = "FILE.acf")]
     access: Option<String>,
     /// Make the PVs PREFIX:exit and PREFIX:rt:...
@@ -110,9 +110,6 @@ fn start(shell: &mut Shell, options: &Options, matches: &ArgMatches) -> Outcome 
                 .hint(format!("set {} to a folder of your own, with a short path", control::FOLDER_VARIABLE)),
         ),
     }
-    if let Some(file) = &options.access {
-        return Err(format!("-a {file}: access security is not supported, and every client could write").into());
-    }
     if let Some(prefix) = &options.prefix {
         shell.call(&["rtStatsPrefix", prefix])?;
     }
@@ -120,9 +117,16 @@ fn start(shell: &mut Shell, options: &Options, matches: &ArgMatches) -> Outcome 
         shell.call(&["dbLoadDatabase", file])?;
     }
     let positions = |id| matches.indices_of(id).into_iter().flatten();
-    for (position, file) in positions("databases").zip(&options.databases) {
+    let macros_at = |position| {
         let macros = positions("macros").zip(&options.macros).take_while(|(at, _)| *at < position).last();
-        shell.call(&["dbLoadRecords", file, macros.map_or("", |(_, macros)| macros)])?;
+        macros.map_or("", |(_, macros)| macros)
+    };
+    for (position, file) in positions("access").zip(&options.access) {
+        shell.call(&["asSetFilename", file])?;
+        shell.call(&["asSetSubstitutions", macros_at(position)])?;
+    }
+    for (position, file) in positions("databases").zip(&options.databases) {
+        shell.call(&["dbLoadRecords", file, macros_at(position)])?;
     }
     if let Some(script) = &options.script {
         environment::set("IOCSH_STARTUP_SCRIPT", script);

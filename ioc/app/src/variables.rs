@@ -9,6 +9,8 @@ pub struct Variables {
     template_max_vars: Variable,
     /// Whether iocInit locks memory.
     pub realtime_lock: Variable,
+    /// Whether access security matches hosts by address alone.
+    pub check_client_ip: Variable,
 }
 
 pub struct Variable {
@@ -23,11 +25,12 @@ impl Variables {
             records_once_only: variable("dbRecordsOnceOnly", 0),
             template_max_vars: variable("dbTemplateMaxVars", 100),
             realtime_lock: variable("dbThreadRealtimeLock", 1),
+            check_client_ip: variable("asCheckClientIP", 0),
         }
     }
 
-    pub fn all(&self) -> [&Variable; 3] {
-        [&self.records_once_only, &self.template_max_vars, &self.realtime_lock]
+    pub fn all(&self) -> [&Variable; 4] {
+        [&self.check_client_ip, &self.records_once_only, &self.template_max_vars, &self.realtime_lock]
     }
 }
 

@@ -8,7 +8,7 @@ pub use gate::Gate;
 pub use pace::Pace;
 pub use shape::Shape;
 
-use rtioc_db::{Channel, Database};
+use rtioc_db::Channel;
 use rtioc_syntax::json::{self, Json};
 
 /// The most filters in one name.
@@ -27,7 +27,7 @@ pub struct Filters {
 
 impl Filters {
     /// Reads `[RANGE]`, `{JSON}` or the one and then the other.
-    pub fn parse(mut text: &str, db: &'static Database, channel: Channel) -> Result<Self, String> {
+    pub fn parse(mut text: &str, channel: Channel) -> Result<Self, String> {
         let mut filters = Self::default();
         if let Some(bracketed) = text.strip_prefix('[') {
             let (range, rest) = bracketed.split_once(']').ok_or("the range has no `]`")?;
@@ -44,12 +44,12 @@ impl Filters {
             return Err(format!("a name has at most {MAX_FILTERS} filters"));
         }
         for (name, options) in members {
-            filters.add(&name, options, db, channel).map_err(|cause| format!("filter `{name}`: {cause}"))?;
+            filters.add(&name, options, channel).map_err(|cause| format!("filter `{name}`: {cause}"))?;
         }
         Ok(filters)
     }
 
-    fn add(&mut self, name: &str, options: Json, _: &'static Database, _: Channel) -> Result<(), String> {
+    fn add(&mut self, name: &str, options: Json, channel: Channel) -> Result<(), String> {
         let Json::Object(members) = options else { return Err("its options are a JSON object".into()) };
         let mut options = Options(members);
         match name {
@@ -57,6 +57,7 @@ impl Filters {
             "ts" => self.shapes.push(Shape::time(&mut options)?),
             "dbnd" => self.gates.push(Gate::deadband(&mut options)?),
             "dec" => self.gates.push(Gate::decimate(&mut options)?),
+            "sync" => self.gates.push(Gate::sync(&mut options, channel)?),
             "utag" => self.gates.push(Gate::tag(&mut options)?),
             "rate" => self.pace = Some(Pace::new(&mut options)?),
             _ => return Err("there is no such filter".into()),

@@ -4,6 +4,7 @@
 
 mod circuit;
 mod core;
+mod guard;
 pub mod limits;
 mod output;
 mod puts;
@@ -21,6 +22,7 @@ use rtioc_rt::doorbell::PollDoorbell;
 use rtioc_rt::thread::{self, Class, Spec};
 
 use crate::config::ServerConfig;
+use crate::security::Security;
 use reactor::{Order, Reactor};
 use sockets::Sockets;
 
@@ -33,11 +35,11 @@ pub struct Server {
 
 impl Server {
     /// Binds the sockets and starts the thread. Nobody is answered until [`open`](Self::open).
-    pub fn start(db: &'static Database, config: &ServerConfig) -> io::Result<Self> {
+    pub fn start(db: &'static Database, config: &ServerConfig, security: Security) -> io::Result<Self> {
         let sockets = Sockets::bind(config)?;
         let (tcp_port, bell) = (sockets.tcp_port, Arc::new(PollDoorbell::new()?));
         let (orders, inbox) = mpsc::channel();
-        let core = core::Core::new(db, bell.clone(), tcp_port, config.transport.max_array_bytes);
+        let core = core::Core::new(db, bell.clone(), tcp_port, config.transport.max_array_bytes, security);
         let reactor = Reactor::new(core, sockets, bell.clone(), inbox)?;
         thread::spawn(Spec { name: "CAS".into(), class: Class::Housekeeping }, move || reactor.run())?;
         Ok(Self { orders, bell, tcp_port })

@@ -31,7 +31,7 @@ impl Target {
         if filters.is_empty() {
             return Ok(Self { channel, filters: None });
         }
-        let filters = Filters::parse(filters, db, channel).map_err(Unresolved::BadFilter)?;
+        let filters = Filters::parse(filters, channel).map_err(Unresolved::BadFilter)?;
         Ok(Self { channel, filters: Some(Arc::new(filters)) })
     }
 
@@ -55,6 +55,20 @@ impl Target {
         } else {
             self.read_shaped(event, as_type, max, &mut use_it)
         }
+    }
+
+    /// Passes the field's elements through the filters.
+    pub fn reshape(&self, values: Values<'_>, stamp: Stamp, use_it: &mut dyn FnMut(Values<'_>, Stamp)) {
+        self.apply(self.shapes(), self.channel.capacity(), values, stamp, use_it);
+    }
+
+    /// Whether [`reshape`](Self::reshape) never allocates.
+    pub fn shapes_in_place(&self) -> bool {
+        self.shapes().iter().all(|shape| shape.is_in_place(self.is_characters()))
+    }
+
+    fn is_characters(&self) -> bool {
+        self.channel.field_type() == FieldType::Char && self.channel.characters().is_some()
     }
 
     fn shapes(&self) -> &[Shape] {
@@ -87,7 +101,7 @@ impl Target {
         let first_type = if (own, as_type) == (FieldType::Enum, FieldType::String) { as_type } else { own };
         let mut outcome = Ok(());
         self.read_field(event, first_type, usize::MAX, |values, stamp| {
-            self.apply(self.shapes(), self.channel.capacity(), values, stamp, &mut |values, stamp| {
+            self.reshape(values, stamp, &mut |values, stamp| {
                 let values = values.window(0, max);
                 if values.field_type() == as_type {
                     return use_it(values, stamp);
@@ -114,7 +128,7 @@ impl Target {
             // As in Base, a range leaves a scalar alone.
             [Shape::Range { .. }, rest @ ..] if capacity <= 1 => self.apply(rest, capacity, values, stamp, last),
             [shape, rest @ ..] => {
-                let is_text = values.field_type() == FieldType::Char && self.channel.characters().is_some();
+                let is_text = values.field_type() == FieldType::Char && self.is_characters();
                 let (_, capacity) = shape.output((values.field_type(), capacity));
                 shape.apply(values, stamp, is_text, &mut |values, stamp| {
                     self.apply(rest, capacity, values, stamp, last)

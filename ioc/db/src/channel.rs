@@ -132,7 +132,17 @@ impl Channel {
             Cell::Number(atom) if self.index != self.record.kind().value => atom.bits(),
             _ => unit.words[0],
         };
-        Event { events, stamp: Stamp::unpack(unit.tag, unit.words[1], unit.version), bits }
+        Event {
+            events,
+            stamp: Stamp::unpack(unit.tag, unit.words[1], unit.version),
+            bits,
+            states: crate::states::sample(),
+        }
+    }
+
+    /// Makes the field's storage, so that a real-time thread can read it through a link.
+    pub fn prepare_for_reading(&self) {
+        self.record.cell(self.index, Access::Keep);
     }
 
     /// Another field of the same record.

@@ -11,6 +11,7 @@ use rtioc_rt::ring::Ring;
 use crate::channel::{Channel, Stamp};
 use crate::database::Database;
 use crate::record::Record;
+use crate::states;
 use crate::store::{Access, Cell, HOT};
 
 /// The most listeners that a database can have.
@@ -41,6 +42,7 @@ pub struct Event {
     /// The record's alarm and time then.
     pub stamp: Stamp,
     pub(crate) bits: u64,
+    pub(crate) states: u8,
 }
 
 /// A listener's name for a field. They count up from zero.
@@ -146,7 +148,10 @@ impl Listener {
             };
             let (id, events) = (TapId((head >> 32) as u32), Events::from_bits_retain((head >> 16) as u8));
             self.taps[id.0 as usize].last_version = version;
-            deliver(id, &Event { events, stamp: Stamp::unpack(head as u16, time, version), bits });
+            deliver(
+                id,
+                &Event { events, stamp: Stamp::unpack(head as u16, time, version), bits, states: (head >> 24) as u8 },
+            );
         }
         for (id, version_then) in settled {
             let subscribed = &self.taps[id.0 as usize];
@@ -180,7 +185,7 @@ impl Subscribed {
         let unit = self.record.published.read();
         let value = self.record.cell(self.record.kind().value, Access::Read);
         let bits = if value.address() == self.tap.address { unit.words[0] } else { self.tap.bits() };
-        Event { events, stamp: Stamp::unpack(unit.tag, unit.words[1], unit.version), bits }
+        Event { events, stamp: Stamp::unpack(unit.tag, unit.words[1], unit.version), bits, states: states::sample() }
     }
 }
 
@@ -190,7 +195,8 @@ impl Tap {
         if !self.is_active.load(Ordering::Relaxed) {
             return 0;
         }
-        let head = u64::from(self.id.0) << 32 | u64::from(events.bits()) << 16 | u64::from(record.alarm_tag());
+        let causes = u64::from(states::sample()) << 8 | u64::from(events.bits());
+        let head = u64::from(self.id.0) << 32 | causes << 16 | u64::from(record.alarm_tag());
         let entry = [head, self.bits(), record.time.get(), record.published.read().version];
         // Once one is missed, later ones must not overtake the catching up.
         if self.missed.load(Ordering::Relaxed) != 0 || self.inbox.ring.push(entry).is_err() {

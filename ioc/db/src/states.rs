@@ -4,6 +4,9 @@
 use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use rtioc_rt::atomic_ref::AtomicRef;
+
+use crate::monitor::Event;
 use crate::store::Field;
 
 /// A client can make one by writing a link, and none is ever freed.
@@ -33,6 +36,38 @@ pub fn find(name: &str) -> Option<&'static State> {
 pub fn all() -> BTreeMap<String, &'static State> {
     table().clone()
 }
+
+/// Tells what a state was when an event was posted.
+#[derive(Clone, Copy)]
+pub struct Witness {
+    state: &'static State,
+    bit: Option<usize>,
+}
+
+impl Witness {
+    /// Events have room for eight states, the first that are asked for. Any other is read when the event is.
+    pub fn new(state: &'static State) -> Self {
+        let _one_at_a_time = table();
+        Self { state, bit: WITNESSED.iter().position(|place| std::ptr::eq(place.get_or_set(|| state), state)) }
+    }
+
+    /// Whether the state was set.
+    pub fn was_set(&self, event: &Event) -> bool {
+        self.bit.map_or_else(|| self.state.get(), |bit| event.states >> bit & 1 != 0)
+    }
+}
+
+/// The witnessed states, one bit each. One load if there are none.
+#[inline]
+pub(crate) fn sample() -> u8 {
+    WITNESSED
+        .iter()
+        .map_while(AtomicRef::get)
+        .zip(0..)
+        .fold(0, |bits, (state, bit)| bits | u8::from(state.get()) << bit)
+}
+
+static WITNESSED: [AtomicRef<State>; 8] = [const { AtomicRef::new(None) }; 8];
 
 fn table() -> MutexGuard<'static, BTreeMap<String, &'static State>> {
     static TABLE: Mutex<BTreeMap<String, &'static State>> = Mutex::new(BTreeMap::new());

@@ -16,8 +16,9 @@ impl Ioc {
     /// After an error the IOC can never run.
     pub(crate) fn build(&'static self) -> Result<Vec<Diagnostic>, Vec<Diagnostic>> {
         let mut has_failed = lock(&self.transition);
-        let outcome =
-            self.make_database().and_then(|db| if self.is_offline() { Ok(Vec::new()) } else { self.start(db) });
+        let outcome = self
+            .make_database()
+            .and_then(|db| if self.is_offline() { self.load_access_rules() } else { self.start(db) });
         *has_failed |= outcome.is_err();
         outcome
     }
@@ -62,12 +63,14 @@ impl Ioc {
         let no_thread = |cause: std::io::Error| vec![Diagnostic::error(format!("cannot start a thread: {cause}"))];
         let is_forbidden = environment::get(ALLOW_PRIORITIES).is_some_and(|value| value.eq_ignore_ascii_case("no"));
         thread::set_realtime_allowed(!is_forbidden);
+        let mut warnings = self.load_access_rules()?;
+        self.channel_access.start_links(db)?;
         db.start().map_err(no_thread)?;
         if let Some(prefix) = self.stats_prefix.get() {
             pvs::start(db, self.cards, prefix).map_err(no_thread)?;
         }
         self.cards.start(db).map_err(no_thread)?;
-        let notices = self.channel_access.start(db)?;
+        warnings.extend(self.channel_access.start_server(db)?.map(Diagnostic::warning));
         memory::trim();
 
         let mut shortfalls = thread::shortfalls();
@@ -76,7 +79,7 @@ impl Ioc {
             let refusal = Diagnostic::error("the IOC is not started, because of --require-rt");
             return Err(shortfalls.into_iter().map(Diagnostic::error).chain([refusal]).collect());
         }
-        Ok(shortfalls.into_iter().chain(notices).map(Diagnostic::warning).collect())
+        Ok(shortfalls.into_iter().map(Diagnostic::warning).chain(warnings).collect())
     }
 
     fn lock_memory(&self) -> Result<(), String> {

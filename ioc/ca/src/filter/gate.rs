@@ -1,6 +1,7 @@
 //! The filters that drop events. None of them touches a get, or drops a property event.
 
-use rtioc_db::{Channel, Event, Events, FieldType, Values};
+use rtioc_db::states::Witness;
+use rtioc_db::{Channel, Event, Events, FieldType, Values, states};
 
 use super::Options;
 
@@ -9,8 +10,29 @@ use super::Options;
 pub enum Gate {
     Deadband { width: f64, is_percent: bool, last: Option<f64> },
     Decimate { every: i64, seen: i64 },
+    Sync { moment: Moment, state: Witness, was_set: bool, previous: Option<Event> },
     Tag { mask: u64, wanted: u64, is_first: bool },
 }
+
+/// Which events `sync` passes, relative to the time for which its state is set.
+#[derive(Clone, Copy)]
+pub enum Moment {
+    Before,
+    First,
+    While,
+    Last,
+    After,
+    Unless,
+}
+
+const MOMENTS: [(&str, Moment); 6] = [
+    ("before", Moment::Before),
+    ("first", Moment::First),
+    ("while", Moment::While),
+    ("last", Moment::Last),
+    ("after", Moment::After),
+    ("unless", Moment::Unless),
+];
 
 impl Gate {
     pub(super) fn deadband(options: &mut Options) -> Result<Self, String> {
@@ -28,6 +50,21 @@ impl Gate {
     pub(super) fn decimate(options: &mut Options) -> Result<Self, String> {
         let every = options.integer("n")?.filter(|&every| every > 0).ok_or("it needs an `n` of 1 or more")?;
         Ok(Self::Decimate { every, seen: 0 })
+    }
+
+    pub(super) fn sync(options: &mut Options, channel: Channel) -> Result<Self, String> {
+        let mut chosen = options.choice("m", &MOMENTS)?.zip(options.text("s")?);
+        for (key, moment) in MOMENTS {
+            if chosen.is_none() {
+                chosen = options.text(key)?.map(|name| (moment, name));
+            }
+        }
+        let (moment, name) = chosen.ok_or("it needs a mode and a state")?;
+        if matches!(moment, Moment::Before | Moment::Last) && !channel.has_value_in_events() {
+            return Err("`before` and `last` need a single number, since no earlier array or string is kept".into());
+        }
+        let state = states::find(&name).map(Witness::new).ok_or_else(|| format!("there is no state {name:?}"))?;
+        Ok(Self::Sync { moment, state, was_set: false, previous: None })
     }
 
     pub(super) fn tag(options: &mut Options) -> Result<Self, String> {
@@ -59,6 +96,19 @@ impl Gate {
                 let is_due = *seen == 0;
                 *seen = (*seen + 1) % *every;
                 is_due.then_some(event)
+            }
+            Self::Sync { moment, state, was_set, previous } => {
+                let is_set = state.was_set(&event);
+                let was_set = std::mem::replace(was_set, is_set);
+                let (has_risen, has_fallen) = (is_set && !was_set, was_set && !is_set);
+                match moment {
+                    Moment::Before => previous.replace(event).filter(|_| has_risen),
+                    Moment::First => has_risen.then_some(event),
+                    Moment::While => is_set.then_some(event),
+                    Moment::Last => previous.replace(event).filter(|_| has_fallen),
+                    Moment::After => has_fallen.then_some(event),
+                    Moment::Unless => (!is_set).then_some(event),
+                }
             }
             Self::Tag { mask, wanted, is_first } => {
                 (std::mem::take(is_first) || tag_of(channel) & *mask == *wanted).then_some(event)

@@ -69,6 +69,14 @@ impl Shape {
         }
     }
 
+    /// Whether [`apply`](Self::apply) never allocates.
+    pub fn is_in_place(self, is_text: bool) -> bool {
+        match self {
+            Self::Range { step, .. } => step == 1 && !is_text,
+            shape => !matches!(shape, Self::Time { form: TimeForm::Text(_), .. }),
+        }
+    }
+
     /// Hands its output to `next`. `is_text` keeps a zero at the end of a range of characters.
     pub fn apply(self, values: Values<'_>, stamp: Stamp, is_text: bool, next: &mut dyn FnMut(Values<'_>, Stamp)) {
         match self {

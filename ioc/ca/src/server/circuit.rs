@@ -8,15 +8,16 @@ use rtioc_db::Events;
 use slab::Slab;
 
 use super::core::Shared;
-use super::limits;
 use super::puts::{self, News, Outstanding, Ticket};
 use super::reading::Reading;
 use super::subscriptions::{Outbox, Wanted};
+use super::{guard, limits};
 use crate::codec::{
     Access, EventMask, Frame, Header, MAX_CONTROL_BYTES, MINOR_VERSION, Malformed, Reply, Request, Status, Version,
     command,
 };
 use crate::dbr::{DbrType, Family, Kind, Value};
+use crate::security::Identity;
 use crate::target::Target;
 use crate::wire;
 
@@ -45,6 +46,7 @@ pub struct Circuit {
     /// The start of a message, or requests that must wait.
     unread: Vec<u8>,
     is_stalled: bool,
+    has_untold_rights: bool,
     largest_put: usize,
 }
 
@@ -53,6 +55,9 @@ struct Attached {
     cid: u32,
     capacity: u32,
     access: Access,
+    traps_writes: bool,
+    /// The client has not been told of the present rights.
+    is_untold: bool,
 }
 
 /// Why a client loses its connection.
@@ -86,6 +91,7 @@ impl Circuit {
             puts: Outstanding::default(),
             unread: Vec::new(),
             is_stalled: false,
+            has_untold_rights: false,
             largest_put: MAX_CONTROL_BYTES,
         };
         circuit.reply(Reply::Version(Version { minor: MINOR_VERSION, priority: 0, sequence: 0 }));
@@ -133,6 +139,40 @@ impl Circuit {
         }
     }
 
+    /// Works out every channel's rights again. They hold at once, however far behind the client is.
+    pub fn review_rights(&mut self, shared: &mut Shared) {
+        let client = Identity { user: &self.user, host: &self.host, address: *self.peer.ip() };
+        for (sid, channel) in &mut self.channels {
+            let before = channel.access;
+            (channel.access, channel.traps_writes) =
+                shared.guard.rights(channel.target.channel, client, &mut shared.listener);
+            channel.is_untold |= channel.access != before;
+            self.has_untold_rights |= channel.is_untold;
+            if channel.access.read != before.read {
+                for (_, &key) in self.subscriptions.range(of_channel(sid as u32)) {
+                    shared.subscriptions.set_readable(key, channel.access.read, &mut self.outbox);
+                }
+            }
+        }
+    }
+
+    /// Whether [`tell_rights`](Self::tell_rights) has work.
+    pub fn can_tell_rights(&self) -> bool {
+        self.has_untold_rights && !self.outbox.output.is_full()
+    }
+
+    /// Sends the rights that have changed. A client that is not reading gets only the last of many changes.
+    pub fn tell_rights(&mut self) {
+        if self.can_tell_rights() {
+            self.has_untold_rights = false;
+            for (_, Attached { cid, access, is_untold, .. }) in &mut self.channels {
+                if std::mem::take(is_untold) {
+                    Reply::AccessRights { cid: *cid, access: *access }.encode(self.outbox.output.buffer());
+                }
+            }
+        }
+    }
+
     /// Gives back all that it holds.
     pub fn close(self, shared: &mut Shared) {
         shared.channel_count -= self.channels.len();
@@ -175,7 +215,10 @@ impl Circuit {
     /// A request must see the effect of the puts before it. Puts keep their order in the database's queue.
     fn may_serve(&self, header: Header) -> bool {
         let is_put = matches!(header.command, command::WRITE | command::WRITE_NOTIFY);
-        !self.outbox.output.is_full() && if is_put { self.puts.has_room() } else { self.puts.queued == 0 }
+        // The log of a trapped put has the old value, so that put is a reading too.
+        let is_trapped = || self.attached(header.parameter1).is_ok_and(|channel| channel.traps_writes);
+        !self.outbox.output.is_full()
+            && if is_put && !is_trapped() { self.puts.has_room() } else { self.puts.queued == 0 }
     }
 
     #[inline]
@@ -184,7 +227,7 @@ impl Circuit {
         match Request::parse(frame)? {
             Request::Version(Version { minor, .. }) => self.minor = minor,
             Request::ClientName(name) => self.user = self.name(name, &self.user)?,
-            Request::HostName(name) => self.host = self.name(name, &self.host)?,
+            Request::HostName(name) => self.host = self.name(name, &self.host)?.to_lowercase(),
             Request::Search { name, cid, reply_if_missing, .. } => match shared.find(name) {
                 Some(_) => self.reply(Reply::Found { cid, server: None, port: shared.tcp_port, minor: None }),
                 None if reply_if_missing => self.reply(Reply::NotFound { cid, minor: MINOR_VERSION }),
@@ -239,8 +282,10 @@ impl Circuit {
         let capacity = capacity.min(most as usize) as u32;
         let as_text = DbrType::new(Family::Control, Kind::Enum).size(0) + DbrType::STRING.size(capacity);
         self.largest_put = self.largest_put.max(shared.largest_value.min(as_text as usize));
-        let access = Access { read: true, write: target.channel.is_writable() };
-        let sid = self.channels.insert(Attached { target, cid, capacity, access }) as u32;
+        let client = Identity { user: &self.user, host: &self.host, address: *self.peer.ip() };
+        let (access, traps_writes) = shared.guard.rights(target.channel, client, &mut shared.listener);
+        let sid =
+            self.channels.insert(Attached { target, cid, capacity, access, traps_writes, is_untold: false }) as u32;
         shared.channel_count += 1;
         self.reply(Reply::AccessRights { cid, access });
         let dbr_type = DbrType::new(Family::Plain, wire::native_kind(field_type));
@@ -275,7 +320,7 @@ impl Circuit {
     }
 
     fn put(&mut self, sid: u32, value: Value<'_>, request: Header, shared: &mut Shared) -> Result<(), Fault> {
-        let &Attached { ref target, cid, access, .. } = self.attached(sid)?;
+        let &Attached { ref target, cid, access, traps_writes, .. } = self.attached(sid)?;
         let ticket = Ticket { circuit: self.number, serial: self.serial, cid, channel: target.channel, request };
         if ticket.wants_answer() && self.puts.waiting >= limits::WAITING_PUTS {
             return Err(Fault::Limit(limits::WAITING_PUTS, "unfinished put-callbacks"));
@@ -285,7 +330,8 @@ impl Circuit {
         } else if ticket.wants_answer() && !shared.puts.takes_callbacks() {
             Status::NO_MEMORY
         } else if let Some(data) = puts::data_of(value) {
-            shared.puts.add(ticket, data, &mut self.puts);
+            let audit = traps_writes.then(|| (shared.db, guard::audit_line(&self.to_string(), ticket.channel, &data)));
+            shared.puts.add(ticket, data, audit, &mut self.puts);
             return Ok(());
         } else {
             Status::BAD_TYPE

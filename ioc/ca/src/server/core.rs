@@ -9,10 +9,12 @@ use rtioc_rt::doorbell::PollDoorbell;
 use slab::Slab;
 
 use super::circuit::{Circuit, Fault};
+use super::guard::Guard;
 use super::limits;
 use super::puts::{News, Puts};
 use super::subscriptions::Subscriptions;
 use crate::complaints::Complaints;
+use crate::security::Security;
 use crate::target::{Target, Unresolved};
 
 const RING_EVENTS: usize = 65_536;
@@ -33,6 +35,7 @@ pub struct Shared {
     pub listener: Listener,
     pub subscriptions: Subscriptions,
     pub puts: Puts,
+    pub guard: Guard,
     pub complaints: Complaints,
     pub channel_count: usize,
     pub largest_value: usize,
@@ -49,12 +52,20 @@ struct Circuits {
 }
 
 impl Core {
-    pub fn new(db: &'static Database, bell: Arc<PollDoorbell>, tcp_port: u16, max_array_bytes: Option<usize>) -> Self {
+    pub fn new(
+        db: &'static Database,
+        bell: Arc<PollDoorbell>,
+        tcp_port: u16,
+        max_array_bytes: Option<usize>,
+        security: Security,
+    ) -> Self {
+        security.wake_on_change(bell.clone());
         let shared = Shared {
             db,
             listener: Listener::new(db, bell.clone(), RING_EVENTS),
             subscriptions: Subscriptions::default(),
             puts: Puts::new(bell),
+            guard: Guard::new(security),
             complaints: Complaints::new(db),
             channel_count: 0,
             largest_value: max_array_bytes.unwrap_or(usize::MAX).min(limits::MESSAGE_BYTES),
@@ -88,6 +99,7 @@ impl Core {
     /// Fills a circuit's output: with queued events, and with the answers to waiting requests and to `input`.
     pub fn serve(&mut self, number: usize, input: &[u8]) -> Result<(), Fault> {
         let (circuit, shared) = (&mut self.circuits.all[number], &mut self.shared);
+        circuit.tell_rights();
         // Requests go first, or a client that cannot keep up with its events would never be answered.
         let served = if !input.is_empty() || circuit.can_resume() { circuit.receive(input, shared) } else { Ok(()) };
         shared.puts.submit(shared.db);
@@ -108,6 +120,7 @@ impl Core {
         let subscriptions = &mut shared.subscriptions;
         subscriptions.round += 1;
         shared.listener.drain(|tap, event| {
+            shared.guard.note_event(tap);
             let mut index = 0;
             while let Some((key, circuit)) = subscriptions.subscriber(tap, index) {
                 subscriptions.offer(key, event, &mut circuits.touch(circuit).outbox, now);
@@ -116,6 +129,10 @@ impl Core {
         });
         while let Some((key, circuit)) = subscriptions.due(now) {
             subscriptions.expire(key, &mut circuits.touch(circuit).outbox, now);
+        }
+        if shared.guard.refresh() {
+            let numbers: Vec<_> = circuits.all.iter().map(|(number, _)| number).collect();
+            numbers.into_iter().for_each(|number| circuits.touch(number).review_rights(shared));
         }
         for news in news.drain(..) {
             if circuits.all.get(news.ticket.circuit).is_some_and(|circuit| circuit.serial == news.ticket.serial) {

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
+use rtioc_db::log::Stream;
 use rtioc_db::{Channel, Database, Progress, Put, PutData, PutError};
 use rtioc_rt::doorbell::PollDoorbell;
 
@@ -63,12 +64,27 @@ impl Puts {
         self.waiting_bytes < limits::WAITING_PUT_BYTES
     }
 
-    pub fn add(&mut self, ticket: Ticket, data: PutData, outstanding: &mut Outstanding) {
+    /// `audit` is a line to log once the database has looked at the put.
+    pub fn add(
+        &mut self,
+        ticket: Ticket,
+        data: PutData,
+        mut audit: Option<(&'static Database, String)>,
+        outstanding: &mut Outstanding,
+    ) {
         outstanding.queued += 1;
         outstanding.queued_bytes += ticket.bytes();
         let (mailbox, mut has_waited) = (self.mailbox.clone(), false);
         let reply = Box::new(move |progress| {
             let outcome = if let Progress::Done(outcome) = progress { Some(outcome) } else { None };
+            if let Some((db, line)) = audit.take() {
+                let failure = if let Some(Err(cause)) = &outcome {
+                    format!(" failed: {}", cause.to_string().escape_debug())
+                } else {
+                    String::new()
+                };
+                db.log().line(Stream::Output, (line + &failure).as_bytes());
+            }
             let news = News { ticket, had_waited: std::mem::replace(&mut has_waited, true), outcome };
             mailbox.news.lock().unwrap_or_else(PoisonError::into_inner).push(news);
             mailbox.bell.ring();

@@ -281,6 +281,7 @@ impl Connection {
         self.is_readable && !circuit.is_stalled()
             || self.is_writable && !circuit.outbox.output.unsent().is_empty()
             || circuit.can_resume()
+            || circuit.can_tell_rights()
             || circuit.outbox.can_refill()
     }
 }

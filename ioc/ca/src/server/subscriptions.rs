@@ -263,9 +263,7 @@ impl Subscription {
         if !self.may_read {
             return self.reading.refuse(Status::NO_READ_ACCESS, output);
         }
-        // A string is read late, so its alarm and time must be too.
-        let event = (!self.is_read_late).then_some(event);
-        match self.reading.answer(Status::NORMAL.0, &self.target, event, output, spare) {
+        match self.reading.answer(Status::NORMAL.0, &self.target, Some(event), output, spare) {
             Some(version) if self.is_read_late => self.last_read = (version, round),
             Some(_) => {}
             None => self.reading.refuse(Status::GET_FAILED, output),

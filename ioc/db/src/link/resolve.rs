@@ -72,7 +72,10 @@ impl Resolved {
         } else {
             wire.support.get()?
         };
-        std::mem::replace(&mut slot.write().unwrap_or_else(PoisonError::into_inner), self.support)
+        let replaced =
+            std::mem::replace(&mut *slot.write().unwrap_or_else(PoisonError::into_inner), self.support.clone());
+        self.support.into_iter().for_each(LinkSupport::installed);
+        replaced
     }
 
     fn process_variable(

@@ -81,6 +81,9 @@ pub trait LinkSupport: Send + Sync {
         Vec::new()
     }
 
+    /// Hears that its record now has the link, and so will see whatever it does from here on. Must not wait.
+    fn installed(self: Arc<Self>) {}
+
     /// Hears that the link has been replaced.
     fn close(&self) {}
 }

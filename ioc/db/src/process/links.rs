@@ -4,6 +4,7 @@ use std::ptr;
 use std::sync::atomic::Ordering;
 
 use super::Cycle;
+use crate::channel::{Channel, Stamp};
 use crate::convert::{self, ConvertError};
 use crate::device::Failed;
 use crate::link::{Link, LinkFault, Options, TakeValues, Wire};
@@ -51,6 +52,25 @@ impl Cycle {
         let Some(wire) = link.live() else { return Ok(false) };
         self.fetch(wire, wanted, max, take).map_err(|LinkFault| self.link_failed(wire))?;
         Ok(true)
+    }
+
+    /// Lends a field of this lock set as a database link would read it; with `processes`, as a PP link would.
+    pub fn view_field<R>(
+        &mut self,
+        source: Channel,
+        processes: bool,
+        wanted: FieldType,
+        use_it: impl FnOnce(Values<'_>, Stamp) -> R,
+    ) -> Result<R, LinkFault> {
+        let record = source.record;
+        if processes && record.is_passive() && !self.process_target(record) {
+            return Err(LinkFault);
+        }
+        let mut stamp = Stamp { time: record.time(), ..Stamp::default() };
+        if !ptr::eq(record, self.record) {
+            (stamp.status, stamp.severity) = (record.stat.get(), record.sevr.get());
+        }
+        Ok(source.view_current(wanted, usize::MAX, |values| use_it(values, stamp)))
     }
 
     /// Reads what an output link leads to, without processing it.
