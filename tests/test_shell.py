@@ -70,7 +70,16 @@ def test_on_error_halt_ends_every_script_and_leaves_the_prompt(ioc):
     assert halted.shell("echo $(AFTER=no)") == "no\n"
 
 
-@pytest.mark.parametrize("load", ["dbLoadRecords(absent.db)", "dbLoadRecords($(TOP)/item.db)", "dbLoadRecord(item.db)"])
+@pytest.mark.parametrize(
+    "load",
+    [
+        "dbLoadRecords(absent.db)",
+        "dbLoadRecords($(TOP)/item.db)",
+        "dbLoadRecord(item.db)",
+        "< absent.cmd",
+        "< $(TOP)/a.cmd",
+    ],
+)
 def test_a_failed_load_starts_no_ioc_unless_the_script_asks(ioc, load):
     script = f"{load}\ndbLoadRecords(item.db)\niocInit\nepicsEnvSet AFTER yes\n"
     refused = ioc(ITEM, script, wait=False)

@@ -67,19 +67,7 @@ impl Shell {
 
     /// Runs a script, with `macros` defined while it lasts.
     pub fn run_script(&mut self, path: &str, macros: &str) -> Outcome {
-        let script = Source::read(path)?;
-        self.nested(true, macros, |shell| {
-            let mut outcome = Ok(());
-            for (number, text) in (1..).zip(script.text().lines()) {
-                if let Err(failure) = shell.run(Origin { script: Some((path, number)), text }) {
-                    outcome = match shell.after(failure) {
-                        ControlFlow::Continue(this) => outcome.and(this),
-                        ControlFlow::Break(this) => return this.and(outcome),
-                    };
-                }
-            }
-            outcome
-        })
+        self.run_source(&Source::read(path)?, macros)
     }
 
     /// Prints an error or a warning.
@@ -140,6 +128,27 @@ impl Shell {
     /// How many errors this shell has printed.
     pub(crate) fn errors(&self) -> usize {
         self.errors
+    }
+
+    /// Runs the script of a `<` line. Whatever it would have loaded is missing if it cannot be read.
+    fn include(&mut self, path: &str, origin: Origin<'_>) -> Outcome {
+        let script = Source::read(path).inspect_err(|_| self.note_failed_load(origin))?;
+        self.run_source(&script, "")
+    }
+
+    fn run_source(&mut self, script: &Source, macros: &str) -> Outcome {
+        self.nested(true, macros, |shell| {
+            let mut outcome = Ok(());
+            for (number, text) in (1..).zip(script.text().lines()) {
+                if let Err(failure) = shell.run(Origin { script: Some((script.name(), number)), text }) {
+                    outcome = match shell.after(failure) {
+                        ControlFlow::Continue(this) => outcome.and(this),
+                        ControlFlow::Break(this) => return this.and(outcome),
+                    };
+                }
+            }
+            outcome
+        })
     }
 
     fn nested(&mut self, is_script: bool, macros: &str, body: impl FnOnce(&mut Self) -> Outcome) -> Outcome {
@@ -208,7 +217,7 @@ impl Shell {
     }
 
     fn unreadable(&mut self, diagnostic: Diagnostic, origin: Origin<'_>, range: Range<usize>) -> Outcome {
-        if origin.text.contains(LOADS) {
+        if origin.text.contains(LOADS) || origin.text.trim_start().starts_with('<') {
             self.note_failed_load(origin);
         }
         self.printed(Err(diagnostic.into()), origin, range)
@@ -254,7 +263,7 @@ impl Shell {
         let out = out.map(|file| std::mem::replace(&mut self.out, file));
         let err = err.map(|file| std::mem::replace(&mut self.err, file));
         let mut outcome = match script {
-            Some(script) => self.run_script(script, ""),
+            Some(script) => self.include(script, origin),
             None => self.dispatch(&line.words, origin),
         };
         if let Some(err) = err {
