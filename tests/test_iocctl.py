@@ -124,6 +124,28 @@ def test_check_warns_of_dangling_links_and_of_a_fast_scan_locked_with_a_slow_one
     assert "`fast` (.1 second) shares a lock set with `slow` (10 second)" in done.stderr
 
 
+@pytest.mark.parametrize(
+    ("scan", "link", "warns"),
+    [
+        (".01 second", "far CA", True),
+        (".01 second", "near CA", True),
+        (".01 second", "near", False),
+        ("1 second", "far CA", False),
+    ],
+)
+def test_check_warns_that_a_fast_scan_cannot_be_real_time_through_channel_access(tmp_path, scan, link, warns):
+    choices = ["Passive", "Event", "I/O Intr", "1 second", ".01 second"]
+    menu = "".join(f'choice(c{i}, "{choice}")\n' for i, choice in enumerate(choices))
+    (tmp_path / "a.db").write_text(
+        f"menu(menuScan) {{ {menu} }}\n"
+        f'record(ai, "loop") {{ field(SCAN, "{scan}") field(FLNK, "out") }}\n'
+        f'record(ao, "out") {{ field(OUT, "{link}") }}\nrecord(ao, "near") {{}}'
+    )
+    done = iocctl("check", "a.db", cwd=tmp_path)
+    assert done.returncode == 0 and f"Warnings: {int(warns)}." in done.stdout
+    assert (f"`loop` ({scan}) cannot be real-time as far as `out.OUT`" in done.stderr) == warns
+
+
 def test_makebpt_writes_a_table_that_loads(tmp_path):
     (tmp_path / "bent.data").write_text('!header\n"bent" 0 0 40 600 .1 0 40 10\n!data\n0 1 2 4 6\n')
     assert iocctl("makebpt", "bent.data", cwd=tmp_path).returncode == 0
