@@ -2,7 +2,9 @@
 //!
 //! The registry is a list that only grows, so a real-time thread can look up a name that a link has just given it.
 
-use std::sync::{Mutex, PoisonError};
+use std::any::Any;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Mutex, OnceLock, PoisonError};
 use std::task::Poll;
 
 use rtioc_rt::atomic_ref::AtomicRef;
@@ -37,6 +39,27 @@ impl<R, F: Fn(&R, &mut Cycle) -> Poll<i32> + Send + Sync + 'static> Routine<R> f
 pub trait CallsRoutines: RecordType + Sized {
     /// Its routines.
     fn registry() -> &'static Registry<Self>;
+
+    /// What routines keep with this record.
+    fn state(&self) -> &State;
+}
+
+/// What routines keep with one record: a value of each type that they ask for.
+#[derive(Default)]
+pub struct State(OnceLock<Box<(Box<dyn Any + Send + Sync>, State)>>);
+
+impl State {
+    /// The value of type `T`, if there is one. Never allocates or waits.
+    pub fn get<T: Any>(&self) -> Option<&T> {
+        let (value, rest) = &**self.0.get()?;
+        value.downcast_ref().or_else(|| rest.get())
+    }
+
+    /// The value of type `T`, made if there is none. For [`Routine::prepare`] and INAM routines.
+    pub fn keep<T: Any + Send + Sync>(&self, make: impl Fn() -> T) -> &T {
+        let (value, rest) = &**self.0.get_or_init(|| Box::new((Box::new(make()), Self::default())));
+        value.downcast_ref().unwrap_or_else(|| rest.keep(make))
+    }
 }
 
 /// The routines of one record type, newest first.
@@ -64,6 +87,13 @@ pub fn names<R: CallsRoutines>() -> Vec<&'static str> {
     entries::<R>().map(|entry| entry.name.as_str()).collect()
 }
 
+/// Lets records name routines that are not registered, for a check that leaves a library unopened.
+pub fn accept_any_name() {
+    ACCEPTS_ANY_NAME.store(true, Relaxed);
+}
+
+static ACCEPTS_ANY_NAME: AtomicBool = AtomicBool::new(false);
+
 fn entries<R: CallsRoutines>() -> impl Iterator<Item = &'static Entry<R>> {
     std::iter::successors(R::registry().newest.get(), |entry| entry.older)
 }
@@ -77,6 +107,10 @@ impl CallsRoutines for Sub {
         static REGISTRY: Registry<Sub> = Registry { newest: AtomicRef::new(None), adding: Mutex::new(()) };
         &REGISTRY
     }
+
+    fn state(&self) -> &State {
+        &self.routine.state
+    }
 }
 
 impl CallsRoutines for ASub {
@@ -84,19 +118,24 @@ impl CallsRoutines for ASub {
         static REGISTRY: Registry<ASub> = Registry { newest: AtomicRef::new(None), adding: Mutex::new(()) };
         &REGISTRY
     }
+
+    fn state(&self) -> &State {
+        &self.routine.state
+    }
 }
 
 /// The routine that one record calls.
 pub(crate) struct Called<R: 'static> {
     entry: AtomicRef<Entry<R>>,
     was_ever_named: Field<bool>,
+    state: State,
 }
 
 impl<R: CallsRoutines> Called<R> {
     /// Runs the routine that `first` names, and finds the one that `usual` names.
     pub fn init(&self, fields: &R, first: &Text, usual: Option<&Text>, cycle: &mut Cycle) -> Result<(), InitError> {
         let named = |field, name: &Text| match find::<R>(name) {
-            None if !name.is_empty() && !cycle.db().ignores_devices => {
+            None if !name.is_empty() && !cycle.db().ignores_devices && !ACCEPTS_ANY_NAME.load(Relaxed) => {
                 Err(InitError::new(field, format!("no routine `{}` is registered", name.to_lossy_string())))
             }
             found => Ok(found),
@@ -144,6 +183,6 @@ impl<R: CallsRoutines> Called<R> {
 
 impl<R> Default for Called<R> {
     fn default() -> Self {
-        Self { entry: AtomicRef::default(), was_ever_named: Field::default() }
+        Self { entry: AtomicRef::default(), was_ever_named: Field::default(), state: State::default() }
     }
 }

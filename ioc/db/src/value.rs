@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use bytemuck::cast_slice;
+use bytemuck::{cast_slice, cast_slice_mut};
 
 use crate::menus::FieldType;
 
@@ -189,7 +189,7 @@ impl Values<'_> {
     }
 
     /// Lends the elements' bytes as they lie in memory, in one or more pieces.
-    pub(crate) fn for_each_bytes(self, mut take: impl FnMut(&[u8])) {
+    pub fn for_each_bytes(self, mut take: impl FnMut(&[u8])) {
         match self {
             Self::String(texts) => texts.iter().for_each(|text| take(text.padded())),
             Self::Char(slice) => take(cast_slice(slice)),
@@ -203,6 +203,29 @@ impl Values<'_> {
             Self::Float(slice) => take(cast_slice(slice)),
             Self::Double(slice) => take(cast_slice(slice)),
         }
+    }
+}
+
+impl ValuesMut<'_> {
+    /// Sets the elements from their bytes as they lie in memory. `bytes` must be of their size.
+    pub fn copy_from_bytes(self, bytes: &[u8]) {
+        let room: &mut [u8] = match self {
+            Self::String(texts) => {
+                let padded = bytes.chunks(ShortText::SIZE);
+                return texts.iter_mut().zip(padded).for_each(|(text, bytes)| *text = ShortText::new(bytes));
+            }
+            Self::UChar(slice) => slice,
+            Self::Char(slice) => cast_slice_mut(slice),
+            Self::Short(slice) => cast_slice_mut(slice),
+            Self::UShort(slice) | Self::Enum(slice) => cast_slice_mut(slice),
+            Self::Long(slice) => cast_slice_mut(slice),
+            Self::ULong(slice) => cast_slice_mut(slice),
+            Self::Int64(slice) => cast_slice_mut(slice),
+            Self::UInt64(slice) => cast_slice_mut(slice),
+            Self::Float(slice) => cast_slice_mut(slice),
+            Self::Double(slice) => cast_slice_mut(slice),
+        };
+        room.copy_from_slice(bytes);
     }
 }
 

@@ -1,6 +1,7 @@
 //! Commands that read databases.
 
-use rtioc_db::Builder;
+use rtioc_c::Loaded;
+use rtioc_db::{Builder, routines};
 use rtioc_syntax::diagnostic::MAX_ERRORS;
 use rtioc_syntax::macros::Macros;
 use rtioc_syntax::{Diagnostic, Source, substitutions};
@@ -44,7 +45,25 @@ pub const COMMANDS: &[Command] = &[
         |shell, args| Ok(shell.ioc.with_builder(|builder| builder.add_alias(args.text(1), args.text(2)))??),
     )
     .offline(),
+    Command::new(
+        "dlload",
+        "Loads a library of C routines for sub and aSub records.",
+        &[Parameter::required("file", Text, "a shared library; without a slash, it is sought as the system's are")],
+        load_library,
+    )
+    .offline(),
 ];
+
+fn load_library(shell: &mut Shell, args: &Args<'_>) -> Outcome {
+    // To open a library is to run its code, which a check must not.
+    if shell.ioc.is_offline() {
+        routines::accept_any_name();
+    } else if rtioc_c::load(args.text(0), shell.ioc.database().ok())? == Loaded::Already {
+        let warning = Diagnostic::warning(format!("`{}` is loaded already, and is not read again", args.text(0)));
+        shell.report(&warning.hint("give a new build a new file name".to_owned()));
+    }
+    Ok(())
+}
 
 fn load_file(shell: &mut Shell, file: &str, path: Option<&str>, macros: &Macros) -> Outcome {
     load(shell, |builder| builder.load(file, path, macros).err().unwrap_or_default())
