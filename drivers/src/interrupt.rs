@@ -36,7 +36,7 @@ impl Interrupt {
                 if self.line.take_wakes(u64::MAX) > 0 {
                     return Ok(0);
                 }
-                std::hint::spin_loop();
+                // No `spin_loop` hint: it delays the next look, and a hypervisor takes it as leave to stop the CPU.
             },
         }
     }

@@ -1,4 +1,4 @@
-//! Keeps a real-time thread from faulting a page. These calls are slow, and belong to start-up.
+//! Keeps a real-time thread from faulting a page. Locking and trimming are slow, and belong to start-up.
 #![allow(unsafe_code)]
 
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -32,6 +32,17 @@ pub fn trim() {
     unsafe {
         libc::malloc_trim(0);
     }
+}
+
+/// Asks the processor to start fetching the cache line at `address`, which need not be valid. Safe on any thread.
+#[inline]
+pub fn prefetch(address: usize) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 has SSE, and a prefetch never faults or changes memory.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(std::ptr::without_provenance(address));
+    }
+    let _elsewhere_the_hardware_guesses = address;
 }
 
 /// Whether [`lock_current`] has succeeded.

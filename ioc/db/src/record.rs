@@ -183,7 +183,12 @@ impl Record {
 
     #[inline]
     pub(crate) fn alarm_tag(&self) -> u16 {
-        u16::from_le_bytes([self.stat.get() as u8, self.sevr.get() as u8])
+        u16::from_le_bytes([self.stat.publish() as u8, self.sevr.publish() as u8])
+    }
+
+    #[inline]
+    pub(crate) fn new_alarm_tag(&self) -> u16 {
+        u16::from_le_bytes([self.nsta.publish() as u8, self.nsev.publish() as u8])
     }
 }
 

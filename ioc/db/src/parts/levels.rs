@@ -87,7 +87,7 @@ impl<T: Level> Levels<T> {
     }
 
     /// Raises the alarm of an undefined value, or of a limit. `last_time` is the time stamp before this processing.
-    #[inline]
+    #[inline(always)]
     pub fn check_alarms(&self, value: T, last_time: TimeStamp, cycle: &mut Cycle) {
         match (cycle.raise_if_undefined(), self.limits.get()) {
             (false, None) => self.lalm.set(value),
@@ -114,7 +114,6 @@ impl<T: Level> Levels<T> {
 }
 
 impl<T: Level> Limits<T> {
-    #[inline]
     fn check(&self, value: T, lalm: &Field<T>, last_time: TimeStamp, cycle: &mut Cycle) {
         let mut band = self.band_of(value, lalm.get());
         if let Some(filter) = self.filter.get() {

@@ -76,7 +76,7 @@ impl Cycle {
     pub fn publish(&mut self, fields: &(impl Cells + ?Sized)) -> Events {
         let record = self.record;
         let has_message = record.namsg.store().is_some() | record.amsg.store().is_some();
-        if has_message || (record.nsta.get(), record.nsev.get()) != (record.stat.get(), record.sevr.get()) {
+        if has_message || record.new_alarm_tag() != record.alarm_tag() {
             return self.publish_new_alarm(fields.publish_value());
         }
         record.nsta.set(Status::NoAlarm);

@@ -8,14 +8,14 @@ use crate::channel::{Channel, Stamp};
 use crate::convert::{self, ConvertError};
 use crate::device::Failed;
 use crate::link::{Link, LinkFault, Options, TakeValues, Wire};
-use crate::menus::{FieldType, Severity, Status};
+use crate::menus::{FieldType, Status};
 use crate::record::Record;
 use crate::store::{Array, Field, Stored};
 use crate::value::{Element, Values};
 
 impl Cycle {
     /// Reads one element. A constant link gives `None`: it spoke once, at start-up.
-    #[inline]
+    #[inline(always)]
     pub fn read<T: Element>(&mut self, link: &Link) -> Result<Option<T>, Failed> {
         let Some(wire) = link.live() else { return Ok(None) };
         match (wire.target.get(), wire.double.get()) {
@@ -161,10 +161,7 @@ impl Cycle {
     #[inline]
     fn inherit_from(&mut self, wire: &Wire, source: &Record) {
         let options = wire.options();
-        if options.contains(Options::PASS_SEVERITY)
-            && source.sevr.get() != Severity::NoAlarm
-            && !ptr::eq(source, self.record)
-        {
+        if options.contains(Options::PASS_SEVERITY) && !source.sevr.is_default() && !ptr::eq(source, self.record) {
             self.inherit(options, source.stat.get(), source.sevr.get(), source.amsg.store());
         }
     }

@@ -90,7 +90,7 @@ impl Ao {
     }
 
     /// Sets VAL, then OVAL, then RVAL.
-    #[inline]
+    #[inline(always)]
     fn convert(&self, value: f64, cycle: &mut Cycle) {
         let value = self.drive.limit(value);
         self.val.set(value);

@@ -64,7 +64,11 @@ impl ScanList {
 
     #[inline]
     pub fn process(&self, pass: &mut Pass) {
-        for &record in self.records.shown().iter() {
+        let records = self.records.shown();
+        for (index, &record) in records.iter().enumerate() {
+            if let Some(&[from, to]) = records.get(index + LOOK_AHEAD..index + LOOK_AHEAD + 2) {
+                prefetch_between(from, to);
+            }
             pass.locked(record, |cycle| {
                 if record.scan.get() == self.scan {
                     cycle.process();
@@ -96,6 +100,19 @@ impl ScanList {
         self.records.show();
         self.has_records.store(!members.is_empty(), Ordering::Relaxed);
     }
+}
+
+/// How many records ahead of the scan memory is fetched.
+const LOOK_AHEAD: usize = 2;
+
+/// What lies between two records of a list is usually the first one's parts and the records that it processes.
+#[inline]
+fn prefetch_between(from: &Record, to: &Record) {
+    const LINE: usize = 64;
+    const MOST: usize = 32 * LINE;
+    let (start, distance) = (address_of(from), address_of(to).wrapping_sub(address_of(from)));
+    let len = if distance <= MOST { distance } else { size_of::<Record>() };
+    (start..start + len).step_by(LINE).for_each(rtioc_rt::memory::prefetch);
 }
 
 impl ScanLists {

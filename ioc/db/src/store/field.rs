@@ -60,6 +60,12 @@ impl<T: Stored> Field<T> {
         changed
     }
 
+    /// Whether every bit is clear: for a menu, the first choice. Cheaper than decoding the choice.
+    #[inline]
+    pub(crate) fn is_default(&self) -> bool {
+        self.publish() == 0
+    }
+
     /// Forgets the type.
     pub fn cell(&self) -> Cell<'_> {
         Cell::Number(T::erase(&self.0))
