@@ -1,5 +1,6 @@
 """Routines in C, compiled against include/ and loaded with dlload."""
 
+import os
 import re
 import subprocess
 import time
@@ -119,6 +120,10 @@ def test_a_library_that_cannot_work_is_refused_with_the_reason(example, build):
     assert "this IOC's headers" in example.shell(f"dlload {build('plain.so', 'int plain;')}")
     needy = build("needy.so", "void dbGetLink(void); void routine(void) { dbGetLink(); }")
     assert "undefined symbol: dbGetLink" in example.shell(f"dlload {needy}")
+    (example.folder / "half.so").write_bytes(needy.read_bytes()[:3000])
+    assert "cut short" in example.shell("dlload ./half.so")
+    os.mkfifo(example.folder / "pipe.so")
+    assert "not a file" in example.shell("dlload ./pipe.so")
     assert "loaded already" in example.shell("dlload ./libroutines.so")
 
 

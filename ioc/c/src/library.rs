@@ -1,7 +1,8 @@
 //! Opens a library, and registers its routines.
 
 use std::ffi::{CStr, c_char};
-use std::io::Write;
+use std::fs::{self, File};
+use std::io::{Read, Write};
 use std::sync::{Mutex, OnceLock, PoisonError};
 use std::task::Poll;
 
@@ -71,6 +72,9 @@ struct Registrar {
 static LOG: OnceLock<&'static Database> = OnceLock::new();
 
 fn open(path: &str) -> Result<*mut Table, String> {
+    if path.contains('/') {
+        check_whole(path).map_err(|cause| format!("cannot load `{path}`: {cause}"))?;
+    }
     // Binding now keeps the linker off the scan threads, and names whatever is missing. Binding locally keeps a new
     // build from calling an old one's functions.
     // SAFETY: this runs the library's constructors, for which the user vouches.
@@ -83,6 +87,24 @@ fn open(path: &str) -> Result<*mut Table, String> {
     // Its constructors may have left threads or handlers behind, so even a refused library stays.
     std::mem::forget(library);
     table
+}
+
+/// The system's loader waits for ever on a pipe, and ends the process on a library that is only partly copied.
+fn check_whole(path: &str) -> Result<(), Box<dyn std::error::Error>> {
+    let metadata = fs::metadata(path)?;
+    if !metadata.is_file() {
+        return Err("it is not a file".into());
+    }
+    let mut header = [0; 64];
+    if File::open(path)?.read_exact(&mut header).is_ok() && header.starts_with(b"\x7fELF\x02") {
+        // The linker puts the table of sections last. `e_shoff` says where, and `e_shnum` how many of 64 bytes.
+        let start = u64::from_ne_bytes(header[40..48].try_into()?);
+        let count = u16::from_ne_bytes([header[60], header[61]]);
+        if metadata.len() < start.saturating_add(64 * u64::from(count)) {
+            return Err("the file is cut short".into());
+        }
+    }
+    Ok(())
 }
 
 /// C does not say which record type a routine is for, so as in Base it is offered to both.
