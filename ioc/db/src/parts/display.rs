@@ -33,9 +33,16 @@ impl<T: Level> Display<T> {
 impl<T: Level> Levels<T> {
     /// VAL has the limits whose severities are set.
     pub fn describe(&self, describer: &mut Describer) {
-        if let Some(limits) = self.limits.get().filter(|_| describer.field.is_value()) {
+        if !describer.field.is_value() {
+            return;
+        }
+        // Base's 64-bit records give zero for a limit that is not in use.
+        let unused = if T::TYPE == FieldType::Int64 { 0.0 } else { f64::NAN };
+        let neither = Range { low: unused, high: unused };
+        (describer.metadata.warning, describer.metadata.alarm) = (neither, neither);
+        if let Some(limits) = self.limits.get() {
             let limit = |limit: &Field<T>, severity: &Field<Severity>| match severity.get() {
-                Severity::NoAlarm => f64::NAN,
+                Severity::NoAlarm => unused,
                 _ => limit.get().to_f64(),
             };
             describer.metadata.warning =
