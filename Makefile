@@ -2,7 +2,7 @@
 # They expect cargo, a C compiler, and Python 3.10 or later with venv.
 
 # The folders of tests/conformance/cases that must pass whole.
-CONFORMANCE = core loading records
+CONFORMANCE = ca core loading records
 # Scenarios and flags for benches/peer/compare; empty runs them all.
 BENCH =
 

@@ -13,6 +13,8 @@ mod reading;
 mod search;
 mod sockets;
 mod subscriptions;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::sync::{Arc, mpsc};
