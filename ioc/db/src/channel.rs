@@ -251,6 +251,12 @@ impl Channel {
             Cell::Link(link) => {
                 link.with_normal_text(self.record, self.field(), |bytes| self.view_text(bytes, max, use_it))
             }
+            // To a link that wants one element, a long string that was never set is an empty string.
+            Cell::Array(array)
+                if max == 1 && self.field_type == FieldType::String && self.field().shape == Shape::LongText =>
+            {
+                use_it(Values::String(&[array.with_text(ShortText::new)]))
+            }
             Cell::Array(array) => array.with(|all| self.view_array(all, use_it)),
             Cell::Samples(samples) => samples.with(max, use_it),
         }

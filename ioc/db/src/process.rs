@@ -12,6 +12,7 @@ pub use store::PutError;
 
 use crate::database::Database;
 use crate::kind::InitError;
+use crate::link::LinkFault;
 use crate::log::{Notice, Trace};
 use crate::menus::{FieldType, Severity, Status};
 use crate::monitor::Events;
@@ -224,6 +225,13 @@ impl Cycle {
         true
     }
 
+    /// Processes the target of a PP link. As in Base, the link fails if the target's own input or output does.
+    pub(crate) fn process_linked(&mut self, target: &'static Record) -> Result<(), LinkFault> {
+        target.has_failed.set(false);
+        let is_sound = self.process_target(target) && !target.has_failed.get();
+        is_sound.then_some(()).ok_or(LinkFault)
+    }
+
     /// Each record stays active until the end of the chain, which is what stops a loop of links. So that the stack
     /// does not grow, the chain is walked twice: once to process, once to finish.
     fn run_chain(&mut self, is_resumed: bool) {
@@ -239,7 +247,7 @@ impl Cycle {
             }
             self.is_resumed = false;
             if self.ending != Ending::Forward {
-                completed += usize::from(self.end_early());
+                self.end_early();
                 break;
             }
             completed += 1;
@@ -261,19 +269,18 @@ impl Cycle {
         }
     }
 
-    /// Says whether the record is still to be finished in the usual way.
+    /// As in Base, a record that does not reach its forward link keeps PUTF.
     #[cold]
-    fn end_early(&mut self) -> bool {
-        let (record, holds_put) = (self.record, std::mem::take(&mut self.ending) == Ending::HoldPut);
-        if holds_put {
-            record.putf.set(false);
-            record.pact.set(false);
-            if record.rpro.update(false) {
-                self.db.process_soon(record);
-            }
-            self.wakes.put_worker |= self.db.puts.unpark(record);
+    fn end_early(&mut self) {
+        let record = self.record;
+        record.pact.set(false);
+        if std::mem::take(&mut self.ending) == Ending::Stop {
+            return self.finish_put(record);
         }
-        !holds_put
+        self.wakes.put_worker |= self.db.puts.unpark(record);
+        if record.rpro.update(false) {
+            self.db.process_soon(record);
+        }
     }
 
     /// Makes the record active, or says why it must not process.

@@ -37,6 +37,8 @@ pub struct Record {
     pub(crate) published: Published,
     pub(crate) taps: AtomicRef<Tap>,
     pub(crate) id: u32,
+    /// Set when its input or output fails, for the PP link that is processing it.
+    pub(crate) has_failed: Field<bool>,
     pub(crate) route: Field<Route>,
     /// What a callback thread has been asked to do.
     pub(crate) due: AtomicU8,
@@ -66,6 +68,7 @@ impl Record {
             published: Published::default(),
             taps: AtomicRef::default(),
             id,
+            has_failed: Field::default(),
             route: Field::default(),
             due: AtomicU8::new(0),
             device: AtomicRef::default(),

@@ -52,6 +52,21 @@ impl Cycle {
         simulation: Option<&Simulation>,
         through_link: impl FnOnce(&mut Self, Path<'_>) -> Result<Transfer, Failed>,
     ) -> Poll<Result<Transfer, Failed>> {
+        let outcome = self.transfer(is_wanted, link, simulation, through_link);
+        if let Poll::Ready(Err(_)) = outcome {
+            self.record.has_failed.set(true);
+        }
+        outcome
+    }
+
+    #[inline]
+    fn transfer(
+        &mut self,
+        is_wanted: impl FnOnce() -> bool,
+        link: &Link,
+        simulation: Option<&Simulation>,
+        through_link: impl FnOnce(&mut Self, Path<'_>) -> Result<Transfer, Failed>,
+    ) -> Poll<Result<Transfer, Failed>> {
         let path = match simulation.map(|simulation| self.simulated_path(simulation)) {
             Some(Poll::Pending) => return Poll::Pending,
             Some(Poll::Ready(Err(failed))) => return Poll::Ready(Err(failed)),

@@ -155,7 +155,7 @@ impl Cycle {
     #[inline]
     fn process_source(&mut self, wire: &Wire, source: &'static Record) -> Result<(), LinkFault> {
         let must_process = wire.options().contains(Options::PROCESS_PASSIVE) && source.is_passive();
-        if must_process && !self.process_target(source) { Err(LinkFault) } else { Ok(()) }
+        if must_process { self.process_linked(source) } else { Ok(()) }
     }
 
     #[inline]
@@ -182,7 +182,7 @@ impl Cycle {
         });
         let must_process =
             destination.field().name == "PROC" || options.contains(Options::PROCESS_PASSIVE) && target.is_passive();
-        let succeeded = stored.is_ok() && (!must_process || self.process_target(target));
+        let succeeded = stored.is_ok() && (!must_process || self.process_linked(target).is_ok());
         self.publish_stored(destination);
         succeeded.then_some(()).ok_or(LinkFault)
     }

@@ -73,6 +73,9 @@ impl Cycle {
         let before = if let Cell::Number(atom) = cell { atom.bits() } else { 0 };
         let differs = match (field.shape, cell) {
             (_, Cell::Link(_)) => return Err(PutError::Refused("only a client or a CA link can change a link")),
+            (Shape::Array, _) if channel.field_type() != FieldType::String && has_empty_string(values) => {
+                return Err(ConvertError::NotANumber.into());
+            }
             (Shape::Array, Cell::Array(array)) => {
                 array.assign(values, channel.precision(values.field_type(), array.field_type())).map(|()| true)?
             }
@@ -165,6 +168,11 @@ fn store_number(channel: Channel, atom: Atom<'_>, values: Values<'_>) -> Result<
         _ => atom.set_bits(bits),
     }
     Ok(differs)
+}
+
+/// As in Base, an empty string is zero to a scalar, but no number to an array.
+fn has_empty_string(values: Values<'_>) -> bool {
+    matches!(values, Values::String(texts) if texts.iter().any(|text| text.as_bytes().is_empty()))
 }
 
 fn store_samples(samples: &Samples, values: Values<'_>) -> Result<(), ConvertError> {

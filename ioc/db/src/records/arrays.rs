@@ -62,7 +62,10 @@ impl RecordType for Aai {
 impl RecordType for Aao {
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
         self.elements.allocate(cycle)?;
-        cycle.init_device(&self.out)?;
+        if !matches!(cycle.init_device(&self.out)?, Started::Soft(path) if path.link.is_constant()) {
+            self.elements.fill_if_scalar();
+        }
+        self.elements.note_count(cycle);
         if self.desired.omsl.get() == OutputMode::ClosedLoop {
             self.elements.load(&self.desired.dol, "DOL", cycle)?;
         }
@@ -99,7 +102,9 @@ impl Elements {
 
     /// An array of one element starts with that element in use.
     fn fill_if_scalar(&self) {
-        let _nothing_can_fail = self.val.write(usize::from(self.nelm.get() == 1), |_| Ok(()));
+        if self.nelm.get() == 1 && self.val.count() == 0 {
+            let _nothing_can_fail = self.val.write(1, |_| Ok(()));
+        }
     }
 
     /// With `empties`, simulating from a constant gives no elements, as Base's waveform does.

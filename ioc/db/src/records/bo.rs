@@ -91,7 +91,7 @@ impl OutputBit {
     pub(super) fn describe(&self, describer: &mut Describer) {
         match describer.field.name {
             "HIGH" => describer.seconds(),
-            _ => (describer.precision, describer.metadata.control) = (Some(0), describer.type_range()),
+            _ => describer.metadata.control = describer.type_range(),
         }
     }
 

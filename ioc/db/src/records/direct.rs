@@ -141,7 +141,11 @@ impl MbboDirect {
         if self.omsl.get() == OutputMode::ClosedLoop && !self.dol.is_constant() {
             return fetch(&self.dol, &self.val, cycle).is_ok();
         }
-        !cycle.raise_if_undefined()
+        let record = cycle.record();
+        if record.udf.get() {
+            cycle.raise_with(Status::Udf, record.udfs.get(), Some(literal!("UDFS")));
+        }
+        !record.udf.get()
     }
 
     fn convert(&self) {

@@ -138,6 +138,18 @@ fn a_put_to_a_busy_record_completes_when_something_writes_zero() {
 }
 
 #[test]
+fn a_pp_link_fails_with_its_sources_input_even_without_ms() {
+    let mut ioc = TestIoc::load(
+        r#"record(stringout, text) {} record(ai, source) { field(INP, text) } record(ai, reader) { field(INP, "source PP NMS") }"#,
+    );
+    for (text, severity) in [("words", Severity::Invalid), ("5", Severity::NoAlarm)] {
+        ioc.put("text", text);
+        ioc.put("reader.PROC", 1);
+        assert_eq!(ioc.alarm("reader").1, severity);
+    }
+}
+
+#[test]
 fn tracing_follows_a_record_to_those_that_it_processes() {
     let mut ioc =
         TestIoc::load(r#"record(ao, "first") { field(TPRO, 1) field(FLNK, "second") } record(ai, "second") {}"#);
