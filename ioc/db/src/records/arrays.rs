@@ -62,10 +62,7 @@ impl RecordType for Aai {
 impl RecordType for Aao {
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
         self.elements.allocate(cycle)?;
-        if !matches!(cycle.init_device(&self.out)?, Started::Soft(path) if path.link.is_constant()) {
-            self.elements.fill_if_scalar();
-        }
-        self.elements.note_count(cycle);
+        cycle.init_device(&self.out)?;
         if self.desired.omsl.get() == OutputMode::ClosedLoop {
             self.elements.load(&self.desired.dol, "DOL", cycle)?;
         }

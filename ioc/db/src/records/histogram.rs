@@ -13,7 +13,7 @@ impl RecordType for Histogram {
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
         self.nelm.set(self.nelm.get().max(1));
         cycle.allocate(&self.val, FieldType::ULong, self.nelm.get().into(), "NELM")?;
-        self.edit_counts(|_| {});
+        self.val.fix_length();
         self.set_width();
         self.start_watch(cycle);
         self.simulation.or_defaults().siol.load(&self.sval);
@@ -43,7 +43,8 @@ impl RecordType for Histogram {
 
     fn describe(&self, describer: &mut Describer) {
         self.display.or_defaults().describe(describer);
-        describer.precision = Some(self.display.or_defaults().prec.get());
+        describer.precision =
+            (describer.field_type() == FieldType::Double).then(|| self.display.or_defaults().prec.get());
         match describer.field.name {
             "SDEL" => (describer.metadata.units, describer.precision) = (ShortText::new(b"s"), Some(2)),
             "WDTH" => describer.set_ranges(Range { low: 0.0, high: self.ulim.get() - self.llim.get() }),
@@ -53,7 +54,6 @@ impl RecordType for Histogram {
 
     fn changed(&self, field: &FieldInfo, cycle: &mut Cycle) -> Result<(), PutError> {
         match (field.name, self.cmd.get()) {
-            ("VAL", _) => self.edit_counts(|_| {}),
             ("SGNL", _) => self.count(cycle),
             ("SDEL", _) => self.start_watch(cycle),
             ("CMD", HistogramCommand::Start) => self.csta.set(1),
@@ -115,7 +115,6 @@ impl Histogram {
         let _same_type = self.val.with(|old| {
             self.val.write(self.val.capacity(), |room| {
                 if let ValuesMut::ULong(counts) = room {
-                    counts[old.len()..].fill(0);
                     convert(old, ValuesMut::ULong(counts), 0)?;
                     edit(counts);
                 }

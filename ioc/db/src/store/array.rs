@@ -5,7 +5,7 @@ use std::sync::{Mutex, PoisonError};
 use rtioc_rt::atomic_ref::AtomicRef;
 use rtioc_rt::triple_buffer::{AllHeld, TripleBuffer};
 
-use super::{Cell, HOT};
+use super::{Cell, Field, HOT};
 use crate::convert::{ConvertError, convert};
 use crate::menus::FieldType;
 use crate::value::{OwnedValues, Values, ValuesMut, until_nul};
@@ -19,6 +19,7 @@ struct Store {
     field_type: FieldType,
     capacity: usize,
     is_value: bool,
+    has_fixed_length: Field<bool>,
     buffers: TripleBuffer<OwnedValues>,
     /// Readers without the lock set take turns, so that they hold one buffer between them.
     outsiders: Mutex<()>,
@@ -33,7 +34,14 @@ impl Array {
             buffer.resized(0);
             buffer
         });
-        self.0.set(Some(HOT.keep(Store { field_type, capacity, is_value, buffers, outsiders: Mutex::default() })));
+        self.0.set(Some(HOT.keep(Store {
+            field_type,
+            capacity,
+            is_value,
+            has_fixed_length: Field::default(),
+            buffers,
+            outsiders: Mutex::default(),
+        })));
     }
 
     /// The elements' type.
@@ -86,7 +94,20 @@ impl Array {
 
     /// Replaces the elements with as many of `values` as fit.
     pub fn assign(&self, values: Values<'_>, precision: u16) -> Result<(), ConvertError> {
-        self.write(values.len(), |room| convert(values, room, precision))
+        if !self.0.get().is_some_and(|store| store.has_fixed_length.get()) {
+            return self.write(values.len(), |room| convert(values, room, precision));
+        }
+        self.with(|old| {
+            self.write(old.len(), |mut room| {
+                convert(old, room.tail(0), 0).and_then(|()| convert(values, room, precision))
+            })
+        })
+    }
+
+    /// Puts every element in use for good: assigning fewer then leaves the rest as they are.
+    pub(crate) fn fix_length(&self) {
+        let _nothing_can_fail = self.write(self.capacity(), |_| Ok(()));
+        self.0.get().inspect(|store| store.has_fixed_length.set(true));
     }
 
     /// Replaces a string with as much of `bytes` as fits before its last zero.
