@@ -19,7 +19,7 @@ use crate::channel::Channel;
 use crate::database::Database;
 use crate::device::Route;
 use crate::kind::{Direction, FieldInfo, Flags};
-use crate::menus::{LinkState, Severity};
+use crate::menus::{LinkState, Severity, Status};
 use crate::record::Record;
 use crate::store::{Cell, Field, HOT, Text};
 
@@ -93,8 +93,12 @@ impl Link {
     }
 
     /// Whether it leads to a record of this IOC that is INVALID, whatever its modifiers pass on.
+    ///
+    /// A record that has been given a value but has never processed still shows its first alarm. That does not count.
     pub fn leads_to_invalid(&self) -> bool {
-        self.target().is_some_and(|target| target.sevr.get() == Severity::Invalid && target.time.get() != 0)
+        self.target().is_some_and(|target| {
+            target.sevr.get() == Severity::Invalid && (target.stat.get() != Status::Udf || target.udf.get())
+        })
     }
 
     /// Its text as it was written.

@@ -264,7 +264,7 @@ impl Connection {
         if !self.is_writable || unsent.is_empty() {
             return;
         }
-        match self.stream.write(unsent) {
+        match write_in_pieces(&mut self.stream, unsent) {
             Ok(count) => core.sent(number, count),
             Err(cause) if cause.kind() == ErrorKind::WouldBlock => self.is_writable = false,
             Err(cause) if cause.kind() == ErrorKind::Interrupted => {}
@@ -284,6 +284,24 @@ impl Connection {
             || circuit.can_tell_rights()
             || circuit.outbox.can_refill()
     }
+}
+
+/// Writes up to a megabyte, in system calls so short that a kernel without PREEMPT_RT, which finishes each one
+/// before it runs a woken scan thread, delays that thread by microseconds and not by a millisecond.
+fn write_in_pieces(stream: &mut impl Write, bytes: &[u8]) -> io::Result<usize> {
+    const PIECE: usize = 32 * 1024;
+    const TURN: usize = 1024 * 1024;
+    let mut written = 0;
+    for piece in bytes[..bytes.len().min(TURN)].chunks(PIECE) {
+        match stream.write(piece) {
+            Ok(count) if count == piece.len() => written += count,
+            Ok(count) => return Ok(written + count),
+            Err(cause) if written == 0 => return Err(cause),
+            // The next turn meets the same error.
+            Err(_) => break,
+        }
+    }
+    Ok(written)
 }
 
 /// Raises the soft limit on descriptors as far as is useful and allowed.

@@ -39,6 +39,19 @@ fn a_bad_input_holds_the_output_and_the_integral_until_it_recovers() {
 }
 
 #[test]
+fn a_loop_waits_for_its_inputs_first_value() {
+    let mut ioc = TestIoc::load(
+        r#"record(ai, sensor) {} record(ao, drive) {}
+           record(epid, pid) { field(VAL, 4) field(INP, sensor) field(OUTL, drive) field(FBON, On) field(KP, 1) field(DRVH, 10) }"#,
+    );
+    ioc.put("pid.PROC", 1);
+    assert_eq!((ioc.get("drive"), ioc.alarm("pid").1), (0.0, Severity::Invalid));
+    ioc.put("sensor", 1);
+    ioc.put("pid.PROC", 1);
+    assert_eq!(ioc.get("drive"), 3.0);
+}
+
+#[test]
 fn nan_in_a_setting_never_reaches_the_output() {
     for (field, sound) in
         [("pid", "4"), ("pid.KP", "0.5"), ("pid.KI", "4"), ("pid.KD", "0"), ("pid.I", "0"), ("pid.DRVH", "10")]
