@@ -10,6 +10,7 @@ use crate::menus::{FieldType, Severity, Status};
 use crate::metadata::{Describer, Metadata};
 use crate::monitor::{Event, Events};
 use crate::record::Record;
+use crate::records::Printf;
 use crate::store::{Access, Cell, text_of};
 use crate::time::TimeStamp;
 use crate::value::{OwnedValues, ShortText, Values};
@@ -251,9 +252,12 @@ impl Channel {
             Cell::Link(link) => {
                 link.with_normal_text(self.record, self.field(), |bytes| self.view_text(bytes, max, use_it))
             }
-            // To a link that wants one element, a long string that was never set is an empty string.
+            // To a link that wants one element, an lsi or lso that was never set is empty. A printf has no element.
             Cell::Array(array)
-                if max == 1 && self.field_type == FieldType::String && self.field().shape == Shape::LongText =>
+                if max == 1
+                    && self.field_type == FieldType::String
+                    && self.field().shape == Shape::LongText
+                    && self.record.fields::<Printf>().is_none() =>
             {
                 use_it(Values::String(&[array.with_text(ShortText::new)]))
             }

@@ -21,6 +21,13 @@ pub struct Path<'a> {
 }
 
 impl Path<'_> {
+    /// Keeps a failed write through it from the PP link that processes the record, as some of Base's types do.
+    /// The record's own alarm stands.
+    #[inline]
+    pub(crate) fn conceal(self, written: Result<(), Failed>) -> Result<Transfer, Failed> {
+        if self.is_simulated { written.map(|()| self.transfer()) } else { Ok(self.transfer()) }
+    }
+
     /// The field that it carries.
     #[inline]
     pub fn transfer(self) -> Transfer {

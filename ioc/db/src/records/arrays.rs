@@ -77,7 +77,7 @@ impl RecordType for Aao {
         cycle.stamp_time();
         if has_value {
             let write = |cycle: &mut Cycle, path: Path<'_>| {
-                self.elements.val.with(|values| cycle.write_values(path.link, values)).map(|()| Transfer::Value)
+                path.conceal(self.elements.val.with(|values| cycle.write_values(path.link, values)))
             };
             let _alarm_is_raised = ready!(cycle.exchange(&self.out, self.simulation(), write));
         }

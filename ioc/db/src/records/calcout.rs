@@ -7,7 +7,7 @@ use crate::menus::{InvalidAction, LinkState, OutputData};
 use crate::parts::Expression;
 use crate::{
     Access, Cycle, Describer, Events, Field, FieldInfo, InitError, Link, PutError, RecordType, Severity, Status,
-    TextStore, Transfer,
+    TextStore,
 };
 
 impl RecordType for Calcout {
@@ -148,8 +148,6 @@ impl Calcout {
     }
 
     fn write(&self, cycle: &mut Cycle) -> Poll<()> {
-        cycle
-            .exchange(&self.out, None, |cycle, path| cycle.write(path.link, self.oval.get()).map(|()| Transfer::Value))
-            .map(drop)
+        cycle.exchange(&self.out, None, |cycle, path| path.conceal(cycle.write(path.link, self.oval.get()))).map(drop)
     }
 }

@@ -157,12 +157,11 @@ impl MbboDirect {
     }
 
     fn write(&self, cycle: &mut Cycle, path: Path<'_>) -> Result<Transfer, Failed> {
-        match (path.is_raw, path.is_simulated) {
+        path.conceal(match (path.is_raw, path.is_simulated) {
             (true, _) => self.bits.write_raw(path, self.rval.get(), cycle),
             (false, true) => cycle.write(path.link, self.val.get()),
             (false, false) => cycle.write(path.link, self.val.get().cast_unsigned()),
-        }?;
-        Ok(path.transfer())
+        })
     }
 
     fn post_monitors(&self, cycle: &mut Cycle) {

@@ -58,11 +58,16 @@ impl RecordType for Longout {
     }
 
     fn process(&self, cycle: &mut Cycle) -> Poll<()> {
-        self.output.process(self, cycle, || {
+        let mut was_asked = false;
+        let outcome = self.output.process(self, cycle, || {
+            was_asked = true;
             let (previous, value) = (self.pval.get(), self.output.val.get());
-            let has_changed = self.pval.update(value) | self.has_written.update(true);
-            self.oopt.get().is_met(previous.into(), value.into(), has_changed)
-        })
+            self.oopt.get().is_met(previous.into(), value.into(), self.has_written.update(true) || value != previous)
+        });
+        if was_asked {
+            self.pval.set(self.output.val.get());
+        }
+        outcome
     }
 
     fn changed(&self, _out: &FieldInfo, _: &mut Cycle) -> Result<(), PutError> {
@@ -137,8 +142,7 @@ where
             self.val.set(self.ivov.get());
         }
         if action != InvalidAction::Withhold {
-            let write =
-                |cycle: &mut Cycle, path: Path<'_>| cycle.write(path.link, self.val.get()).map(|()| Transfer::Value);
+            let write = |cycle: &mut Cycle, path: Path<'_>| path.conceal(cycle.write(path.link, self.val.get()));
             let _alarm_is_raised = ready!(cycle.exchange_if(is_wanted, &self.out, self.simulation.get(), write));
         }
         self.levels.publish(fields, &self.val, cycle);

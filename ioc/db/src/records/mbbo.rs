@@ -83,12 +83,11 @@ impl Mbbo {
     }
 
     fn write(&self, cycle: &mut Cycle, path: Path<'_>) -> Result<Transfer, Failed> {
-        if path.is_raw {
+        path.conceal(if path.is_raw {
             self.bits.write_raw(path, self.raw.rval.get(), cycle)
         } else {
             cycle.write(path.link, self.val.get())
-        }?;
-        Ok(path.transfer())
+        })
     }
 }
 
