@@ -11,4 +11,4 @@ mod window;
 
 pub use device::{Device, InterruptError};
 pub use interrupt::{Interrupt, Waker};
-pub use window::{Register, RegisterError, Width, Window};
+pub use window::{Fault, Register, RegisterError, Swap, Transport, Width, Window};

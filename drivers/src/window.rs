@@ -2,46 +2,136 @@
 #![allow(unsafe_code)]
 
 mod bus_error;
+mod swap;
 
-use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::{Ordering, compiler_fence, fence};
+use std::{fmt, io};
 
 use memmap2::{MmapOptions, MmapRaw};
 use rtioc_rt::pi_mutex::PiLock;
 
-/// Memory shared with a device. Clones share one mapping, which lasts as long as any clone or [`Register`].
+pub use self::swap::Swap;
+
+/// A device's registers. Clones share one mapping, which lasts as long as any clone or [`Register`].
 #[derive(Clone, Debug)]
-pub struct Window(Arc<Mapping>);
+pub struct Window {
+    shared: Arc<Shared>,
+    swap: Swap,
+}
+
+/// Registers that a load or a store alone does not reach: those behind a bridge that latches errors, or of a model.
+///
+/// Offsets are inside the window and aligned. Values are as a little-endian load would give them. Real-time threads
+/// call these, so they must not allocate.
+pub trait Transport: fmt::Debug + Send + Sync {
+    /// One read cycle.
+    fn read(&self, offset: usize, width: Width) -> Result<u64, Fault>;
+    /// One write cycle.
+    fn write(&self, offset: usize, width: Width, value: u64) -> Result<(), Fault>;
+}
+
+/// Why an access did not reach its register.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[allow(missing_docs)]
+pub enum Fault {
+    #[error("the device has gone")]
+    Gone,
+    #[error("bus error: nothing answers at that address")]
+    BusError,
+    #[error("the register is outside the window, or not aligned")]
+    NoRegister,
+}
 
 impl Window {
     /// Maps and prefaults `bytes` of `file`, from `offset`.
     pub fn map(file: BorrowedFd<'_>, offset: u64, bytes: usize) -> io::Result<Self> {
-        Self::new(MmapOptions::new().offset(offset).len(bytes).populate().map_raw(file.as_raw_fd())?)
+        Self::of_memory(MmapOptions::new().offset(offset).len(bytes).populate().map_raw(file.as_raw_fd())?)
     }
 
     /// Zeroed memory with no device behind it.
     pub fn anonymous(bytes: usize) -> io::Result<Self> {
-        Self::new(MmapOptions::new().len(bytes).populate().map_anon()?.into())
+        Self::of_memory(MmapOptions::new().len(bytes).populate().map_anon()?.into())
+    }
+
+    /// `bytes` of registers that `transport` reaches.
+    pub fn through(transport: impl Transport + 'static, bytes: usize) -> Self {
+        Self::new(Backing::Transport(Box::new(transport)), bytes)
+    }
+
+    /// The same registers, in another byte order. It applies to the window's own accesses, not to a [`Register`]'s.
+    pub fn swapped(&self, swap: Swap) -> Self {
+        Self { shared: Arc::clone(&self.shared), swap: self.swap.then(swap) }
     }
 
     /// The size in bytes.
     pub fn size(&self) -> usize {
-        self.0.memory.len()
+        self.shared.size
     }
 
-    /// The register at byte `offset`, if it lies inside the window and is aligned to its width.
-    pub fn register(&self, offset: usize, width: Width) -> Result<Register, RegisterError> {
+    /// Whether a register at byte `offset` lies inside the window and is aligned to its width.
+    #[inline]
+    pub fn check(&self, offset: usize, width: Width) -> Result<(), RegisterError> {
         let (bytes, size) = (width.bytes(), self.size());
         if offset.checked_add(bytes).is_none_or(|end| end > size) {
             return Err(RegisterError::Outside { offset, bytes, size });
         }
-        let address = self.0.memory.as_mut_ptr().wrapping_add(offset);
-        if !address.addr().is_multiple_of(bytes) {
+        let start = self.memory().map_or(0, |memory| memory.as_ptr().addr());
+        if (start + offset) & (bytes - 1) != 0 {
             return Err(RegisterError::Misaligned { offset, bytes });
         }
-        Ok(Register { address, width, window: self.clone() })
+        Ok(())
+    }
+
+    /// One checked read, extended with zeros. Never allocates.
+    #[inline]
+    pub fn read(&self, offset: usize, width: Width) -> Result<u64, Fault> {
+        self.check(offset, width).map_err(|_| Fault::NoRegister)?;
+        let bits = match &self.shared.backing {
+            Backing::Memory { memory, .. } => {
+                // SAFETY: `check` has shown that the register is inside `memory` and aligned.
+                let bits = unsafe { load(memory.as_mut_ptr().wrapping_add(offset), width) };
+                if self.is_lost() { Err(Fault::Gone) } else { Ok(bits) }
+            }
+            Backing::Transport(transport) => transport.read(offset, width),
+        }?;
+        Ok(self.swap.apply(bits, width))
+    }
+
+    /// One checked write of the low bits of `value`. Never allocates.
+    ///
+    /// A racing [`modify`](Self::modify) can undo it, so all writers of a register that has one must use that.
+    #[inline]
+    pub fn write(&self, offset: usize, width: Width, value: u64) -> Result<(), Fault> {
+        self.check(offset, width).map_err(|_| Fault::NoRegister)?;
+        let bits = self.swap.apply(value & width.mask(), width);
+        match &self.shared.backing {
+            Backing::Memory { memory, .. } => {
+                // SAFETY: as in `read`.
+                unsafe { store(memory.as_mut_ptr().wrapping_add(offset), width, bits) };
+                if self.is_lost() { Err(Fault::Gone) } else { Ok(()) }
+            }
+            Backing::Transport(transport) => transport.write(offset, width, bits),
+        }
+    }
+
+    /// Sets the bits of `mask` as in `value`, and keeps the others. If there are no others, nothing is read.
+    ///
+    /// Blocks for another thread's `modify` in this window, lending it this thread's priority.
+    #[inline]
+    pub fn modify(&self, offset: usize, width: Width, mask: u64, value: u64) -> Result<(), Fault> {
+        let _exclusive = self.shared.modifying.lock();
+        let kept = !mask & width.mask();
+        let old = if kept == 0 { 0 } else { self.read(offset, width)? };
+        self.write(offset, width, old & kept | value & mask)
+    }
+
+    /// The register at byte `offset` of a mapped window, checked once for all its accesses.
+    pub fn register(&self, offset: usize, width: Width) -> Result<Register, RegisterError> {
+        self.check(offset, width)?;
+        let memory = self.memory().ok_or(RegisterError::NotMapped)?;
+        Ok(Register { address: memory.as_mut_ptr().wrapping_add(offset), width, window: self.clone() })
     }
 
     /// Whether an access found the memory gone, as when its file has shrunk. That access and all later ones
@@ -49,13 +139,26 @@ impl Window {
     #[inline]
     pub fn is_lost(&self) -> bool {
         compiler_fence(Ordering::SeqCst); // The signal handler runs inside the access before this call.
-        self.0.watch.has_faulted()
+        matches!(&self.shared.backing, Backing::Memory { watch, .. } if watch.has_faulted())
     }
 
-    fn new(memory: MmapRaw) -> io::Result<Self> {
-        // SAFETY: `Mapping` owns the memory, drops the watch first, and reaches it only through volatile accesses.
-        let watch = unsafe { bus_error::Watch::new(memory.as_mut_ptr(), memory.len()) }?;
-        Ok(Self(Arc::new(Mapping { watch, memory, modifying: PiLock::new() })))
+    #[inline]
+    fn memory(&self) -> Option<&MmapRaw> {
+        match &self.shared.backing {
+            Backing::Memory { memory, .. } => Some(memory),
+            Backing::Transport(_) => None,
+        }
+    }
+
+    fn of_memory(memory: MmapRaw) -> io::Result<Self> {
+        let bytes = memory.len();
+        // SAFETY: `Backing` owns the memory, drops the watch first, and reaches it only through volatile accesses.
+        let watch = unsafe { bus_error::Watch::new(memory.as_mut_ptr(), bytes) }?;
+        Ok(Self::new(Backing::Memory { watch, memory }, bytes))
+    }
+
+    fn new(backing: Backing, size: usize) -> Self {
+        Self { shared: Arc::new(Shared { backing, size, modifying: PiLock::new() }), swap: Swap::NONE }
     }
 }
 
@@ -110,15 +213,8 @@ impl Register {
     #[inline]
     pub fn read(&self) -> u64 {
         // SAFETY: `Window::register` checked bounds and alignment for this width, and `self.window` keeps the
-        // mapping alive. Every bit pattern is a valid integer.
-        unsafe {
-            match self.width {
-                Width::U8 => self.address.read_volatile().into(),
-                Width::U16 => u16::from_le(self.address.cast::<u16>().read_volatile()).into(),
-                Width::U32 => u32::from_le(self.address.cast::<u32>().read_volatile()).into(),
-                Width::U64 => u64::from_le(self.address.cast::<u64>().read_volatile()),
-            }
-        }
+        // mapping alive.
+        unsafe { load(self.address, self.width) }
     }
 
     /// One store of the low bits of `value`. Never blocks.
@@ -126,15 +222,8 @@ impl Register {
     /// A racing [`modify`](Self::modify) can undo it, so all writers of a register that has one must use that.
     #[inline]
     pub fn write(&self, value: u64) {
-        // SAFETY: as in `read`; every window is mapped writable.
-        unsafe {
-            match self.width {
-                Width::U8 => self.address.write_volatile(value as u8),
-                Width::U16 => self.address.cast::<u16>().write_volatile((value as u16).to_le()),
-                Width::U32 => self.address.cast::<u32>().write_volatile((value as u32).to_le()),
-                Width::U64 => self.address.cast::<u64>().write_volatile(value.to_le()),
-            }
-        }
+        // SAFETY: as in `read`.
+        unsafe { store(self.address, self.width, value) }
     }
 
     /// As [`write`](Self::write), but another CPU sees it only after this thread's earlier writes.
@@ -150,7 +239,7 @@ impl Register {
     /// Blocks for another thread's `modify` in this window, lending it this thread's priority.
     #[inline]
     pub fn modify(&self, mask: u64, value: u64) {
-        let _exclusive = self.window.0.modifying.lock();
+        let _exclusive = self.window.shared.modifying.lock();
         let kept = !mask & self.width.mask();
         let old = if kept == 0 { 0 } else { self.read() };
         self.write(old & kept | value & mask);
@@ -165,14 +254,52 @@ pub enum RegisterError {
     Outside { offset: usize, bytes: usize, size: usize },
     #[error("a {bytes}-byte register must be at a multiple of {bytes}, and {offset:#x} is not")]
     Misaligned { offset: usize, bytes: usize },
+    #[error("the device's registers are not plain memory")]
+    NotMapped,
 }
 
 #[derive(Debug)]
-struct Mapping {
-    watch: bus_error::Watch,
-    memory: MmapRaw,
+struct Shared {
+    backing: Backing,
+    size: usize,
     /// One for the window, because registers of different widths can overlap.
     modifying: PiLock,
+}
+
+#[derive(Debug)]
+enum Backing {
+    Memory { watch: bus_error::Watch, memory: MmapRaw },
+    Transport(Box<dyn Transport>),
+}
+
+/// # Safety
+/// `address` must be mapped for `width`, and aligned to it.
+#[inline]
+unsafe fn load(address: *mut u8, width: Width) -> u64 {
+    // SAFETY: the caller vouches for the address. Every bit pattern is a valid integer.
+    unsafe {
+        match width {
+            Width::U8 => address.read_volatile().into(),
+            Width::U16 => u16::from_le(address.cast::<u16>().read_volatile()).into(),
+            Width::U32 => u32::from_le(address.cast::<u32>().read_volatile()).into(),
+            Width::U64 => u64::from_le(address.cast::<u64>().read_volatile()),
+        }
+    }
+}
+
+/// # Safety
+/// As for [`load`].
+#[inline]
+unsafe fn store(address: *mut u8, width: Width, value: u64) {
+    // SAFETY: the caller vouches for the address, and every window is mapped writable.
+    unsafe {
+        match width {
+            Width::U8 => address.write_volatile(value as u8),
+            Width::U16 => address.cast::<u16>().write_volatile((value as u16).to_le()),
+            Width::U32 => address.cast::<u32>().write_volatile((value as u32).to_le()),
+            Width::U64 => address.cast::<u64>().write_volatile(value.to_le()),
+        }
+    }
 }
 
 #[cfg(test)]
