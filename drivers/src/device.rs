@@ -1,22 +1,23 @@
 //! A named window with numbered interrupt vectors, whatever bus is behind it.
 
-use std::collections::BTreeMap;
+use std::any::Any;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
-use std::os::fd::OwnedFd;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use rtioc_rt::pi_mutex::PiMutex;
+use rtioc_rt::thread::ThreadInfo;
 
+use crate::interrupt::Acknowledge;
 use crate::{Interrupt, RegisterError, Waker, Width, Window};
 
-/// A card, real or simulated.
+/// A card, real or simulated, or one of its several windows.
 #[derive(Debug)]
 pub struct Device {
     name: String,
     window: Window,
-    bus: Option<Box<dyn Bus>>,
+    bus: Option<Arc<dyn Bus>>,
     connection: Arc<Connection>,
-    vectors: PiMutex<BTreeMap<u32, Vector>>,
 }
 
 impl Device {
@@ -35,52 +36,82 @@ impl Device {
         &self.window
     }
 
-    /// Whether the accesses made so far reached the device, as far as is known. Ask *after* an access,
-    /// which may be the one that finds out. Wait-free.
+    /// Whether the device is there, as far as is known. An access may be the one that finds out. Wait-free.
     #[inline]
     pub fn is_connected(&self) -> bool {
-        self.fault().is_none()
+        !self.window.is_lost()
     }
 
-    /// Why the device is disconnected, if it is. Wait-free.
-    #[inline]
+    /// Why the device is disconnected, if it is. Takes a lock only then.
     pub fn fault(&self) -> Option<&str> {
-        if self.window.is_lost() {
-            return Some("its memory has shrunk or gone");
-        }
-        self.connection.fault.get().map(String::as_str)
+        self.window.is_lost().then(|| self.connection.state.lock().fault.unwrap_or("its memory has shrunk or gone"))
+    }
+
+    /// Whether both are windows of one card, and so have the same vectors.
+    pub fn shares_card_with(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.connection, &other.connection)
     }
 
     /// Makes `vector` fire whenever the 32-bit counter at `offset` changes from now on, whatever the bus offers.
     pub fn poll(&self, vector: u32, offset: usize) -> Result<(), InterruptError> {
-        let mut vectors = self.vectors.lock();
-        if let Some(Vector::Taken) = vectors.get(&vector) {
-            return Err(InterruptError::Taken { vector });
-        }
-        vectors.insert(vector, Vector::Polled(Interrupt::on_counter(self.window.register(offset, Width::U32)?)));
-        Ok(())
+        self.window.check(offset, Width::U32)?;
+        self.prepare(vector, |prepared| prepared.polled = Some(Interrupt::on_counter(self.window.clone(), offset)))
+    }
+
+    /// Has each interrupt of `vector` answered by writing `bits` to the 32-bit register at `offset`, before the
+    /// wait returns. With a `status` register, only those of the bits that are set there are written.
+    pub fn acknowledge(
+        &self,
+        vector: u32,
+        offset: usize,
+        bits: u32,
+        status: Option<usize>,
+    ) -> Result<(), InterruptError> {
+        status.into_iter().chain([offset]).try_for_each(|offset| self.window.check(offset, Width::U32))?;
+        let acknowledge = Acknowledge { window: self.window.clone(), offset, bits, status };
+        self.prepare(vector, |prepared| prepared.acknowledges.push(acknowledge))
     }
 
     /// Takes the right to wait for `vector`. It is given once, since two waiters would steal each other's counts.
     ///
     /// May block for a moment, if the bus has yet to announce the vector.
     pub fn interrupt(&self, vector: u32) -> Result<Interrupt, InterruptError> {
-        let mut vectors = self.vectors.lock();
-        let interrupt = match (vectors.insert(vector, Vector::Taken), &self.bus) {
-            (Some(Vector::Taken), _) => return Err(InterruptError::Taken { vector }),
-            (Some(Vector::Polled(interrupt)), _) => Ok(interrupt),
-            (None, Some(bus)) => bus.take_event(vector).map(Interrupt::on_event),
-            (None, None) => Err(InterruptError::Missing { vector, offered: 0 }),
+        let mut vectors = self.connection.vectors.lock();
+        let prepared = vectors.entry(vector).or_default();
+        let interrupt = match (prepared.polled.take(), &self.bus) {
+            _ if prepared.is_taken => return Err(InterruptError::Taken { vector }),
+            (Some(interrupt), _) => interrupt,
+            (None, Some(bus)) => bus.take(vector)?,
+            (None, None) => return Err(InterruptError::Missing { vector, offered: 0 }),
         };
-        match &interrupt {
-            Ok(interrupt) => self.connection.wake_on_loss(interrupt.waker()),
-            Err(_) => _ = vectors.remove(&vector),
-        }
-        interrupt
+        prepared.is_taken = true;
+        self.connection.wake_on_loss(interrupt.waker());
+        Ok(interrupt.acknowledged_by(std::mem::take(&mut prepared.acknowledges)))
     }
 
-    pub(crate) fn new(name: &str, window: Window, bus: Option<Box<dyn Bus>>, connection: Arc<Connection>) -> Self {
-        Self { name: name.to_owned(), window, bus, connection, vectors: PiMutex::default() }
+    /// Puts the kernel's share of `vector` on the CPU of the thread that waits for it, and above that thread.
+    /// The error is a sentence for the operator, with the cure.
+    pub fn favour(&self, vector: u32, waiter: &ThreadInfo) -> Result<(), String> {
+        self.bus.as_ref().map_or(Ok(()), |bus| bus.favour(vector, waiter))
+    }
+
+    /// Devices that share a `connection` are windows of one card.
+    pub(crate) fn new(name: &str, window: Window, bus: Option<Arc<dyn Bus>>, connection: Arc<Connection>) -> Self {
+        connection.state.lock().windows.push(window.clone());
+        Self { name: name.to_owned(), window, bus, connection }
+    }
+
+    /// Its bus, if that is a `B`.
+    pub(crate) fn bus<B: Bus>(&self) -> Option<Arc<B>> {
+        (self.bus.clone()? as Arc<dyn Any + Send + Sync>).downcast().ok()
+    }
+
+    fn prepare(&self, vector: u32, change: impl FnOnce(&mut Vector)) -> Result<(), InterruptError> {
+        match self.connection.vectors.lock().entry(vector).or_default() {
+            Vector { is_taken: true, .. } => return Err(InterruptError::Taken { vector }),
+            prepared => change(prepared),
+        }
+        Ok(())
     }
 }
 
@@ -92,40 +123,73 @@ pub enum InterruptError {
     Missing { vector: u32, offered: usize },
     #[error("interrupt vector {vector} is already being waited for")]
     Taken { vector: u32 },
+    #[error("interrupt vector {vector} cannot be enabled ({cause}): {cure}")]
+    Refused { vector: u32, cause: nix::errno::Errno, cure: &'static str },
     #[error(transparent)]
     Counter(#[from] RegisterError),
 }
 
 /// What differs between kinds of device once the window is mapped. Dropping it lets go of the device.
-pub(crate) trait Bus: fmt::Debug + Send + Sync {
-    /// The eventfd that counts the interrupts of `vector`.
-    fn take_event(&self, vector: u32) -> Result<OwnedFd, InterruptError>;
+pub(crate) trait Bus: Any + fmt::Debug + Send + Sync {
+    /// Enables `vector`. It is asked for once.
+    fn take(&self, vector: u32) -> Result<Interrupt, InterruptError>;
+
+    /// As [`Device::favour`].
+    fn favour(&self, _vector: u32, _waiter: &ThreadInfo) -> Result<(), String> {
+        Ok(())
+    }
 }
 
-/// How a bus tells its device that the other side has gone. That is for good.
+/// What the windows of one card share, and how its bus tells them that it has gone.
 #[derive(Debug, Default)]
 pub(crate) struct Connection {
-    fault: OnceLock<String>,
-    waiters: PiMutex<Vec<Waker>>,
+    state: PiMutex<State>,
+    vectors: PiMutex<BTreeMap<u32, Vector>>,
 }
 
 impl Connection {
-    /// Wakes each waiter once, so that its records can raise an alarm instead of going stale.
+    /// Withdraws the windows. The first time, it then wakes each waiter, so that its records can raise an alarm
+    /// instead of going stale.
     pub fn lose(&self, why: String) {
-        self.fault.get_or_init(|| why);
-        self.waiters.lock().drain(..).for_each(|waiter| waiter.wake());
+        let mut state = self.state.lock();
+        // `Device::fault` lends the text for as long as it likes. A bus has few, and each is kept once.
+        let why = state.causes.get(why.as_str()).copied().unwrap_or_else(|| why.leak());
+        state.causes.insert(why);
+        state.windows.iter().for_each(Window::withdraw);
+        if state.fault.replace(why).is_none() {
+            state.waiters.iter().for_each(Waker::wake);
+        }
     }
 
-    fn wake_on_loss(&self, waiter: Waker) {
-        let mut waiters = self.waiters.lock();
-        if self.fault.get().is_some() { waiter.wake() } else { waiters.push(waiter) }
+    /// To be called once the windows are restored. Nobody is woken, as the card has announced no sample yet.
+    pub fn regain(&self) {
+        self.state.lock().fault = None;
+    }
+
+    pub fn wake_on_loss(&self, waiter: Waker) {
+        let mut state = self.state.lock();
+        if state.fault.is_some() {
+            waiter.wake();
+        }
+        if !state.waiters.contains(&waiter) {
+            state.waiters.push(waiter);
+        }
     }
 }
 
-#[derive(Debug)]
-enum Vector {
-    Polled(Interrupt),
-    Taken,
+#[derive(Debug, Default)]
+struct State {
+    fault: Option<&'static str>,
+    causes: BTreeSet<&'static str>,
+    windows: Vec<Window>,
+    waiters: Vec<Waker>,
+}
+
+#[derive(Debug, Default)]
+struct Vector {
+    polled: Option<Interrupt>,
+    acknowledges: Vec<Acknowledge>,
+    is_taken: bool,
 }
 
 #[cfg(test)]
@@ -146,6 +210,18 @@ mod tests {
         assert_eq!(interrupt.wait().unwrap(), 4);
         interrupt.waker().wake();
         assert_eq!(interrupt.wait().unwrap(), 0);
+    }
+
+    #[test]
+    fn an_acknowledge_writes_the_pending_bits_of_its_mask_before_the_wait_returns() {
+        let device = Device::from_window("card", Window::anonymous(12).unwrap());
+        let window = device.window();
+        device.poll(0, 0).unwrap();
+        assert!(device.acknowledge(0, 8, 0x0f, Some(12)).is_err());
+        device.acknowledge(0, 8, 0x0f, Some(4)).unwrap();
+        window.write(0, Width::U64, 0x35_0000_0001).unwrap();
+        assert_eq!(device.interrupt(0).unwrap().wait().unwrap(), 1);
+        assert_eq!(window.read(8, Width::U32), Ok(5));
     }
 
     #[test]

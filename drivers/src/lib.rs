@@ -4,9 +4,14 @@
 //! Using them never allocates.
 
 pub mod ivshmem;
+pub mod mmap;
+pub mod pci;
+pub mod uio;
+pub mod vfio;
 
 mod device;
 mod interrupt;
+mod kernel_irq;
 mod window;
 
 pub use device::{Device, InterruptError};

@@ -11,6 +11,7 @@ use std::{fmt, io};
 
 use memmap2::{MmapOptions, MmapRaw};
 use rtioc_rt::pi_mutex::PiLock;
+use rtioc_rt::presence::Presence;
 
 pub use self::swap::Swap;
 
@@ -30,6 +31,10 @@ pub trait Transport: fmt::Debug + Send + Sync {
     fn read(&self, offset: usize, width: Width) -> Result<u64, Fault>;
     /// One write cycle.
     fn write(&self, offset: usize, width: Width, value: u64) -> Result<(), Fault>;
+    /// Whether the way to the registers has gone, as with the bridge's own window. Wait-free.
+    fn is_lost(&self) -> bool {
+        false
+    }
 }
 
 /// Why an access did not reach its register.
@@ -47,7 +52,7 @@ pub enum Fault {
 impl Window {
     /// Maps and prefaults `bytes` of `file`, from `offset`.
     pub fn map(file: BorrowedFd<'_>, offset: u64, bytes: usize) -> io::Result<Self> {
-        Self::of_memory(MmapOptions::new().offset(offset).len(bytes).populate().map_raw(file.as_raw_fd())?)
+        Self::of_memory(map(file, offset, bytes)?)
     }
 
     /// Zeroed memory with no device behind it.
@@ -57,7 +62,7 @@ impl Window {
 
     /// `bytes` of registers that `transport` reaches.
     pub fn through(transport: impl Transport + 'static, bytes: usize) -> Self {
-        Self::new(Backing::Transport(Box::new(transport)), bytes)
+        Self::new(Backing::Transport { transport: Box::new(transport), presence: Presence::new() }, bytes)
     }
 
     /// The same registers, in another byte order. It applies to the window's own accesses, not to a [`Register`]'s.
@@ -89,12 +94,11 @@ impl Window {
     pub fn read(&self, offset: usize, width: Width) -> Result<u64, Fault> {
         self.check(offset, width).map_err(|_| Fault::NoRegister)?;
         let bits = match &self.shared.backing {
-            Backing::Memory { memory, .. } => {
+            Backing::Memory { memory, watch } => {
                 // SAFETY: `check` has shown that the register is inside `memory` and aligned.
-                let bits = unsafe { load(memory.as_mut_ptr().wrapping_add(offset), width) };
-                if self.is_lost() { Err(Fault::Gone) } else { Ok(bits) }
+                reach(watch.presence(), || Ok(unsafe { load(memory.as_mut_ptr().wrapping_add(offset), width) }))
             }
-            Backing::Transport(transport) => transport.read(offset, width),
+            Backing::Transport { transport, presence } => reach(presence, || transport.read(offset, width)),
         }?;
         Ok(self.swap.apply(bits, width))
     }
@@ -107,12 +111,12 @@ impl Window {
         self.check(offset, width).map_err(|_| Fault::NoRegister)?;
         let bits = self.swap.apply(value & width.mask(), width);
         match &self.shared.backing {
-            Backing::Memory { memory, .. } => {
+            Backing::Memory { memory, watch } => reach(watch.presence(), || {
                 // SAFETY: as in `read`.
                 unsafe { store(memory.as_mut_ptr().wrapping_add(offset), width, bits) };
-                if self.is_lost() { Err(Fault::Gone) } else { Ok(()) }
-            }
-            Backing::Transport(transport) => transport.write(offset, width, bits),
+                Ok(())
+            }),
+            Backing::Transport { transport, presence } => reach(presence, || transport.write(offset, width, bits)),
         }
     }
 
@@ -134,19 +138,39 @@ impl Window {
         Ok(Register { address: memory.as_mut_ptr().wrapping_add(offset), width, window: self.clone() })
     }
 
-    /// Whether an access found the memory gone, as when its file has shrunk. That access and all later ones
-    /// reach blank private memory instead, so ask *after* reading. One load.
+    /// Whether the device is gone at this moment. A [`Register`] then reaches blank private memory. Wait-free.
+    ///
+    /// A device can come back, so only [`read`](Self::read) proves that a value is the device's own.
     #[inline]
     pub fn is_lost(&self) -> bool {
         compiler_fence(Ordering::SeqCst); // The signal handler runs inside the access before this call.
-        matches!(&self.shared.backing, Backing::Memory { watch, .. } if watch.has_faulted())
+        match &self.shared.backing {
+            Backing::Memory { watch, .. } => !watch.presence().is_present(),
+            Backing::Transport { transport, presence } => !presence.is_present() || transport.is_lost(),
+        }
+    }
+
+    /// Lets go of what is behind the window. Accesses give [`Fault::Gone`] from now on.
+    pub(crate) fn withdraw(&self) {
+        match &self.shared.backing {
+            Backing::Memory { watch, .. } => watch.blank(),
+            Backing::Transport { presence, .. } => presence.withdraw(|| ()),
+        }
+    }
+
+    /// Puts `bytes` of `file` behind a mapped window of that size, which was withdrawn.
+    pub(crate) fn restore(&self, file: BorrowedFd<'_>, offset: u64, bytes: usize) -> io::Result<()> {
+        match &self.shared.backing {
+            Backing::Memory { watch, .. } => watch.replace(map(file, offset, bytes)?),
+            Backing::Transport { .. } => Err(io::Error::other(RegisterError::NotMapped)),
+        }
     }
 
     #[inline]
     fn memory(&self) -> Option<&MmapRaw> {
         match &self.shared.backing {
             Backing::Memory { memory, .. } => Some(memory),
-            Backing::Transport(_) => None,
+            Backing::Transport { .. } => None,
         }
     }
 
@@ -269,7 +293,21 @@ struct Shared {
 #[derive(Debug)]
 enum Backing {
     Memory { watch: bus_error::Watch, memory: MmapRaw },
-    Transport(Box<dyn Transport>),
+    Transport { transport: Box<dyn Transport>, presence: Presence },
+}
+
+fn map(file: BorrowedFd<'_>, offset: u64, bytes: usize) -> io::Result<MmapRaw> {
+    MmapOptions::new().offset(offset).len(bytes).populate().map_raw(file.as_raw_fd())
+}
+
+#[inline]
+fn reach<T>(presence: &Presence, access: impl FnOnce() -> Result<T, Fault>) -> Result<T, Fault> {
+    let outcome = presence.during(|| {
+        let outcome = access();
+        compiler_fence(Ordering::SeqCst); // The signal handler runs inside the access.
+        outcome
+    });
+    outcome.unwrap_or(Err(Fault::Gone))
 }
 
 /// # Safety
@@ -328,6 +366,27 @@ mod tests {
         assert_eq!(refusal(12), "a 4-byte register at 0xc does not fit in the device's 0xe bytes");
         assert_eq!(refusal(2), "a 4-byte register must be at a multiple of 4, and 0x2 is not");
         assert!(refusal(usize::MAX - 3).contains("does not fit"));
+    }
+
+    #[test]
+    fn a_read_that_races_with_loss_and_return_never_gives_blank_memory() {
+        use std::os::fd::AsFd;
+        let file = tempfile::tempfile().unwrap();
+        std::io::Write::write_all(&mut &file, &[7; 16]).unwrap();
+        let window = Window::map(file.as_fd(), 8, 8).unwrap();
+        std::thread::scope(|scope| {
+            let plugger = scope.spawn(|| {
+                for _ in 0..2000 {
+                    window.withdraw();
+                    assert_eq!(window.write(0, Width::U8, 1), Err(Fault::Gone));
+                    window.restore(file.as_fd(), 8, 8).unwrap();
+                    assert_eq!(window.read(0, Width::U8), Ok(7));
+                }
+            });
+            while !plugger.is_finished() {
+                assert!(matches!(window.read(0, Width::U8), Ok(7) | Err(Fault::Gone)));
+            }
+        });
     }
 
     #[test]

@@ -11,7 +11,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use rtioc_drivers::ivshmem::{self, ConnectError, Server};
-use rtioc_drivers::{Device, InterruptError, Width};
+use rtioc_drivers::{Device, Fault, InterruptError, Width};
 
 #[test]
 fn one_ioc_after_another_shares_the_memory_and_counts_only_its_own_interrupts() {
@@ -44,6 +44,29 @@ fn a_server_that_goes_wakes_the_waiter_and_leaves_the_device_disconnected() {
     assert_eq!(interrupt.wait().unwrap(), 0);
     assert_eq!(device.fault(), Some("the server closed the connection"));
     assert!(ivshmem::connect("card", &path).unwrap_err().to_string().contains("No such file"));
+}
+
+#[test]
+fn the_next_server_of_the_same_size_brings_the_device_and_its_vector_back() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("card");
+    let server = Server::bind(&path, 64, 1).unwrap();
+    let device = ivshmem::connect("card", &path).unwrap();
+    let mut interrupt = device.interrupt(0).unwrap();
+    drop(server);
+    assert_eq!((interrupt.wait().unwrap(), device.window().read(0, Width::U32)), (0, Err(Fault::Gone)));
+
+    let larger = Server::bind(&path, 128, 1).unwrap();
+    eventually(|| device.fault().unwrap().contains("has 128 bytes, and had 64"));
+    drop(larger);
+
+    let server = Server::bind(&path, 64, 1).unwrap();
+    server.window().write(0, Width::U32, 9).unwrap();
+    eventually(|| device.is_connected());
+    assert!(server.ring(0));
+    assert_eq!((interrupt.wait().unwrap(), device.window().read(0, Width::U32)), (1, Ok(9)));
+    drop(server);
+    assert_eq!(interrupt.wait().unwrap(), 0);
 }
 
 #[test]

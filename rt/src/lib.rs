@@ -10,6 +10,7 @@ pub mod history;
 pub mod memory;
 pub mod pending;
 pub mod pi_mutex;
+pub mod presence;
 pub mod published;
 pub mod ring;
 pub mod thread;

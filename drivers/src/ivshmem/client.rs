@@ -1,5 +1,6 @@
 //! The IOC's side. It trusts nothing that the server sends.
 
+use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::fs::File;
 use std::io;
@@ -7,7 +8,7 @@ use std::net::Shutdown;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Condvar, Mutex};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
@@ -16,11 +17,12 @@ use rtioc_rt::thread::{self, Class, Spec};
 
 use super::{MAX_BYTES, MAX_VECTORS, MEMORY, VERSION, wire};
 use crate::device::{Bus, Connection};
-use crate::{Device, InterruptError, Window};
+use crate::{Device, Interrupt, InterruptError, Waker, Window};
 
 /// Joins the server at `socket`, and returns as soon as the memory is mapped; it gives up after two seconds.
 ///
 /// A housekeeping thread then collects the vectors, and marks the device disconnected when the server goes.
+/// It joins the next server at that path whose memory has the same size.
 pub fn connect(name: &str, socket: &Path) -> Result<Device, ConnectError> {
     join(name, socket).map_err(|cause| ConnectError { socket: socket.to_owned(), cause })
 }
@@ -36,22 +38,24 @@ pub struct ConnectError {
 const HANDSHAKE_TIME: Duration = Duration::from_secs(2);
 /// A vector that has not come this long after the memory is taken to be missing.
 const VECTOR_TIME: Duration = Duration::from_secs(1);
+const RETRY_TIME: Duration = Duration::from_millis(500);
 const UNPOISONED: &str = "nothing panics while it holds the vectors";
 
 fn join(name: &str, path: &Path) -> io::Result<Device> {
-    let deadline = Instant::now() + HANDSHAKE_TIME;
-    let socket = open(path)?;
-    let (own_id, memory) = handshake(&socket, deadline)?;
-    let window = map(memory.into())?;
-    let session = Arc::new(Session { socket, own_id, events: Mutex::default(), event_came: Condvar::new() });
+    let socket = Arc::new(open(path)?);
+    let (own_id, memory) = handshake(&socket)?;
+    let window = map(memory.into(), |memory, bytes| Window::map(memory.as_fd(), 0, bytes))?;
+    let session = Arc::new(Session {
+        path: std::path::absolute(path)?, // The script may change its folder.
+        window: window.clone(),
+        connection: Arc::default(),
+        state: Mutex::new(State { socket: Some(Arc::clone(&socket)), events: Vec::new(), waiters: BTreeMap::new() }),
+        changed: Condvar::new(),
+    });
     let client = Client { session: Arc::clone(&session), vectors_due: Instant::now() + VECTOR_TIME };
-    let connection = Arc::<Connection>::default();
-    let device = Device::new(name, window, Some(Box::new(client)), Arc::clone(&connection));
-    thread::spawn(Spec { name: format!("ivshmem-{name}"), class: Class::Housekeeping }, move || {
-        let Err(cause) = session.follow_server();
-        connection.lose(cause.to_string());
-        session.close();
-    })?;
+    let device = Device::new(name, window, Some(Arc::new(client)), Arc::clone(&session.connection));
+    let spec = Spec { name: format!("ivshmem-{name}"), class: Class::Housekeeping };
+    thread::spawn(spec, move || session.follow_servers(socket, own_id))?;
     Ok(device)
 }
 
@@ -65,7 +69,8 @@ fn open(path: &Path) -> io::Result<UnixStream> {
     }
 }
 
-fn handshake(socket: &UnixStream, deadline: Instant) -> io::Result<(i64, OwnedFd)> {
+fn handshake(socket: &UnixStream) -> io::Result<(i64, OwnedFd)> {
+    let deadline = Instant::now() + HANDSHAKE_TIME;
     let next = || wire::receive(socket, Some(deadline));
     let (version, _) = next()?;
     if version != VERSION {
@@ -81,13 +86,13 @@ fn handshake(socket: &UnixStream, deadline: Instant) -> io::Result<(i64, OwnedFd
     }
 }
 
-fn map(memory: File) -> io::Result<Window> {
+fn map<T>(memory: File, map: impl FnOnce(&File, usize) -> io::Result<T>) -> io::Result<T> {
     // Most servers' files take no seal. If such a one shrinks, the window survives and reports it.
     let _ = fcntl(&memory, FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_SHRINK));
     let file = memory.metadata()?;
     match usize::try_from(file.len()) {
         _ if !file.is_file() => Err(io::Error::other("the shared memory is not a regular file")),
-        Ok(bytes @ 1..=MAX_BYTES) => Window::map(memory.as_fd(), 0, bytes)
+        Ok(bytes @ 1..=MAX_BYTES) => map(&memory, bytes)
             .map_err(|cause| io::Error::other(format!("the shared memory cannot be mapped: {cause}"))),
         _ => Err(io::Error::other(format!("the shared memory has {} bytes, outside 1 to {MAX_BYTES}", file.len()))),
     }
@@ -100,59 +105,115 @@ struct Client {
 }
 
 impl Bus for Client {
-    fn take_event(&self, vector: u32) -> Result<OwnedFd, InterruptError> {
+    fn take(&self, vector: u32) -> Result<Interrupt, InterruptError> {
         let (index, patience) = (vector as usize, self.vectors_due.saturating_duration_since(Instant::now()));
-        let events = self.session.events.lock().expect(UNPOISONED);
-        let waited = self.session.event_came.wait_timeout_while(events, patience, |events| events.len() <= index);
-        let (mut events, _) = waited.expect(UNPOISONED);
-        let offered = events.len();
-        events.get_mut(index).and_then(Option::take).ok_or(InterruptError::Missing { vector, offered })
+        let waited =
+            self.session.changed.wait_timeout_while(self.session.lock(), patience, |state| state.events.len() <= index);
+        let (mut state, _) = waited.expect(UNPOISONED);
+        let missing = InterruptError::Missing { vector, offered: state.events.len() };
+        let event = state.events.get_mut(index).and_then(Option::take).ok_or(missing)?;
+        let interrupt = Interrupt::on_event(event);
+        state.waiters.insert(index, interrupt.waker());
+        Ok(interrupt)
     }
 }
 
 impl Drop for Client {
     fn drop(&mut self) {
-        self.session.close();
+        if let Some(socket) = self.session.lock().socket.take() {
+            close(&socket);
+        }
+        self.session.changed.notify_all();
     }
 }
 
 #[derive(Debug)]
 struct Session {
-    socket: UnixStream,
-    own_id: i64,
-    /// By vector; `None` once taken.
-    events: Mutex<Vec<Option<OwnedFd>>>,
-    event_came: Condvar,
+    path: PathBuf,
+    window: Window,
+    connection: Arc<Connection>,
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+#[derive(Debug)]
+struct State {
+    /// To the latest server; `None` once the device is dropped.
+    socket: Option<Arc<UnixStream>>,
+    /// That server's, by vector; `None` once taken.
+    events: Vec<Option<OwnedFd>>,
+    waiters: BTreeMap<usize, Waker>,
 }
 
 impl Session {
-    fn follow_server(&self) -> io::Result<Infallible> {
+    fn follow_servers(&self, socket: Arc<UnixStream>, own_id: i64) {
+        let mut server = Some((socket, own_id));
+        while let Some((socket, own_id)) = server {
+            let Err(cause) = self.follow_server(&socket, own_id);
+            self.connection.lose(cause.to_string());
+            close(&socket);
+            server = self.await_server();
+        }
+    }
+
+    fn follow_server(&self, socket: &UnixStream, own_id: i64) -> io::Result<Infallible> {
         loop {
             // News of other peers is read and dropped: the IOC interrupts nobody.
-            if let (id, Some(event)) = wire::receive(&self.socket, None)?
-                && id == self.own_id
+            if let (id, Some(event)) = wire::receive(socket, None)?
+                && id == own_id
             {
                 self.add_vector(event)?;
             }
         }
     }
 
+    /// `None` once the device is dropped.
+    fn await_server(&self) -> Option<(Arc<UnixStream>, i64)> {
+        loop {
+            let waited = self.changed.wait_timeout_while(self.lock(), RETRY_TIME, |state| state.socket.is_some());
+            waited.expect(UNPOISONED).0.socket.as_ref()?;
+            let Ok(socket) = open(&self.path).map(Arc::new) else { continue };
+            let Ok((own_id, memory)) = handshake(&socket) else { continue };
+            if let Err(cause) = map(memory.into(), |memory, bytes| self.window.restore(memory.as_fd(), 0, bytes)) {
+                self.connection.lose(cause.to_string());
+                continue;
+            }
+            self.connection.regain();
+            let mut state = self.lock();
+            *state.socket.as_mut()? = Arc::clone(&socket);
+            state.events.clear();
+            return Some((socket, own_id));
+        }
+    }
+
     fn add_vector(&self, event: OwnedFd) -> io::Result<()> {
-        let mut events = self.events.lock().expect(UNPOISONED);
-        if events.len() == MAX_VECTORS {
+        let mut state = self.lock();
+        let vector = state.events.len();
+        if vector == MAX_VECTORS {
             return Err(io::Error::other(format!("the server offers more than {MAX_VECTORS} vectors")));
         }
         // Any other file could be readable for ever, and would keep a real-time thread spinning.
         if std::fs::read_link(format!("/proc/self/fd/{}", event.as_raw_fd()))? != Path::new("anon_inode:[eventfd]") {
-            return Err(io::Error::other(format!("the server's vector {} is not an eventfd", events.len())));
+            return Err(io::Error::other(format!("the server's vector {vector} is not an eventfd")));
         }
-        events.push(Some(event));
-        self.event_came.notify_all();
+        let untaken = match state.waiters.get(&vector) {
+            Some(waiter) => {
+                waiter.move_to(event);
+                None
+            }
+            None => Some(event),
+        };
+        state.events.push(untaken);
+        self.changed.notify_all();
         Ok(())
     }
 
-    /// Also ends `follow_server`. It fails only on a socket that is already closed.
-    fn close(&self) {
-        let _ = self.socket.shutdown(Shutdown::Both);
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().expect(UNPOISONED)
     }
+}
+
+/// Also ends `follow_server`. It fails only on a socket that is already closed.
+fn close(socket: &UnixStream) {
+    let _ = socket.shutdown(Shutdown::Both);
 }

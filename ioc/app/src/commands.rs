@@ -2,6 +2,7 @@
 
 mod channel_access;
 mod devices;
+mod hardware;
 mod host;
 mod listings;
 mod loading;
@@ -21,6 +22,7 @@ pub fn built_in() -> impl Iterator<Item = Command> {
     let subjects = [
         channel_access::COMMANDS,
         devices::COMMANDS,
+        hardware::COMMANDS,
         host::COMMANDS,
         listings::COMMANDS,
         loading::COMMANDS,

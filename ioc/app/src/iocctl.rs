@@ -4,6 +4,7 @@ mod ca;
 mod chart;
 mod check;
 mod demo;
+mod devices;
 mod makebpt;
 mod plant;
 
@@ -29,7 +30,7 @@ struct Options {
     /// Which IOC, when several run: its name, process id or socket path
     #[arg(long, global = true, value_name = "NAME")]
     ioc: Option<String>,
-    /// Print list, threads or latency as JSON
+    /// Print list, threads, latency or devices as JSON
     #[arg(long, global = true)]
     json: bool,
     #[command(subcommand)]
@@ -53,6 +54,9 @@ enum Action {
     #[command(flatten)]
     Ca(ca::Action),
     Check(check::Options),
+    /// List the PCI cards, with their drivers and IOMMU groups
+    Devices,
+    Bind(devices::BindOptions),
     /// Run a PID loop against a simulated plant, on loopback
     Demo,
     Plant(plant::Options),
@@ -70,8 +74,10 @@ enum Trouble {
 
 pub fn main(application: Application) -> ExitCode {
     let options = Options::parse();
-    if options.json && !matches!(options.action, Action::List | Action::Threads | Action::Latency { .. }) {
-        let problem = "--json goes with list, threads and latency";
+    if options.json
+        && !matches!(options.action, Action::List | Action::Threads | Action::Latency { .. } | Action::Devices)
+    {
+        let problem = "--json goes with list, threads, latency and devices";
         <Options as clap::CommandFactory>::command().error(clap::error::ErrorKind::ArgumentConflict, problem).exit();
     }
     let (status, diagnostic) = match run(application, &options) {
@@ -108,6 +114,8 @@ fn run(application: Application, options: &Options) -> Result<(), Trouble> {
         }
         Action::Ca(action) => ca::run(action),
         Action::Check(options) => check::run(application, options).map_err(|_| Trouble::Reported),
+        Action::Devices => devices::list(options),
+        Action::Bind(options) => devices::bind(options).map_err(failed),
         Action::Demo => demo::run().map_err(failed),
         Action::Plant(options) => plant::run(options).map_err(failed),
         Action::Makebpt(options) => makebpt::run(options).map_err(Trouble::Failed),

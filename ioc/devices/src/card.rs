@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use rtioc_db::Database;
+use rtioc_drivers::pci::{self, Selector, Tree};
 use rtioc_drivers::{Device, Register, Width, Window};
 use rtioc_syntax::suggest;
 
@@ -23,6 +24,8 @@ pub struct Card {
     /// Its registers and interrupts.
     pub device: Device,
     vectors: Mutex<BTreeMap<u32, &'static Vector>>,
+    /// The first window of the same card to be named, which has the vectors of all.
+    elder: Option<&'static Card>,
     has_partial_writers: AtomicBool,
     is_stand_in: bool,
 }
@@ -31,6 +34,11 @@ impl Cards {
     /// For checking files: every name is a device, with every register and vector, and nothing behind them.
     pub fn offline() -> Self {
         Self { is_offline: true, ..Self::default() }
+    }
+
+    /// Whether these are [`offline`](Self::offline).
+    pub fn is_offline(&self) -> bool {
+        self.is_offline
     }
 
     /// Adds the device that `open` gives, if `name` is free and a link can spell it.
@@ -42,8 +50,27 @@ impl Cards {
         if cards.contains_key(name) {
             return Err(format!("there is a device `{name}` already"));
         }
-        cards.insert(name.to_owned(), Card::keep(open()?, false));
+        Card::keep(&mut cards, name, open()?, false);
         Ok(())
+    }
+
+    /// A BAR of the PCI card that devlib2's `selector` means, opened on first use. Its interrupt is vector 0.
+    pub fn pci(&self, selector: &str, bar: u8) -> Result<&'static Card, String> {
+        let selector: Selector = selector.parse()?;
+        if bar >= pci::BARS {
+            return Err(format!("there is no BAR {bar}: they are numbered from 0 to {}", pci::BARS - 1));
+        }
+        // It becomes part of the names of threads and PVs.
+        let name = |card: String| format!("pci-{}-bar{bar}", card.replace(|c: char| !c.is_ascii_alphanumeric(), "-"));
+        if self.is_offline {
+            return self.find(&name(selector.to_string()));
+        }
+        let function = Tree::system().find(&selector)?;
+        let (name, mut cards) = (name(function.address.to_string()), lock(&self.by_name));
+        match cards.get(&name) {
+            Some(card) => Ok(card),
+            None => Ok(Card::keep(&mut cards, &name, function.open(&name, bar)?, false)),
+        }
     }
 
     /// The device of this name.
@@ -51,7 +78,7 @@ impl Cards {
         let mut cards = lock(&self.by_name);
         if self.is_offline && !cards.contains_key(name) {
             let window = Window::anonymous(Width::U64.bytes()).map_err(|cause| cause.to_string())?;
-            cards.insert(name.to_owned(), Card::keep(Device::from_window(name, window), true));
+            Card::keep(&mut cards, name, Device::from_window(name, window), true);
         }
         cards.get(name).copied().ok_or_else(|| {
             let hint = suggest::did_you_mean(name, cards.keys());
@@ -78,6 +105,13 @@ impl Cards {
         vectors.into_iter().try_for_each(|vector| vector.start(db))
     }
 
+    /// Puts the kernel's share of each interrupt beside its thread. Call it once all real-time threads are placed.
+    /// Returns what could not be done, with the cure.
+    pub fn favour_interrupts(&self) -> Vec<String> {
+        let threads = rtioc_rt::thread::list();
+        self.vectors().into_iter().filter_map(|vector| vector.favour(&threads).err()).collect()
+    }
+
     /// Tells the interrupt threads that the database now runs.
     pub fn resume(&self) {
         self.vectors().into_iter().for_each(Vector::resume);
@@ -87,10 +121,16 @@ impl Cards {
 impl Card {
     /// The vector of this number, whether or not the device has it.
     pub fn vector(&'static self, number: u32) -> &'static Vector {
-        lock(&self.vectors).entry(number).or_insert_with(|| Vector::keep(self, number))
+        let owner = self.elder.unwrap_or(self);
+        lock(&owner.vectors).entry(number).or_insert_with(|| Vector::keep(owner, number))
     }
 
-    /// The vectors that have been named.
+    /// As [`Vector::set_stamp`], with a register of this window, whichever of the card's windows has the vector.
+    pub fn set_stamp(&'static self, vector: u32, offset: usize) -> Result<(), String> {
+        self.vector(vector).stamp_with(self.register(offset, Width::U64)?)
+    }
+
+    /// The vectors that have been named, if this is the first window of its card.
     pub fn vectors(&self) -> Vec<&'static Vector> {
         lock(&self.vectors).values().copied().collect()
     }
@@ -115,9 +155,18 @@ impl Card {
         self.has_partial_writers.load(Relaxed)
     }
 
-    fn keep(device: Device, is_stand_in: bool) -> &'static Self {
+    fn keep(
+        cards: &mut BTreeMap<String, &'static Self>,
+        name: &str,
+        device: Device,
+        is_stand_in: bool,
+    ) -> &'static Self {
+        let elder = cards.values().copied().find(|card| card.elder.is_none() && card.device.shares_card_with(&device));
         let has_partial_writers = AtomicBool::new(false);
-        Box::leak(Box::new(Self { device, vectors: Mutex::default(), has_partial_writers, is_stand_in }))
+        let card =
+            Box::leak(Box::new(Self { device, vectors: Mutex::default(), elder, has_partial_writers, is_stand_in }));
+        cards.insert(name.to_owned(), card);
+        card
     }
 }
 

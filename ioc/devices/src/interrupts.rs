@@ -11,7 +11,7 @@ use rtioc_drivers::{Interrupt, Register, Width};
 use rtioc_rt::clock::monotonic_ns;
 use rtioc_rt::doorbell::Doorbell;
 use rtioc_rt::histogram::Histogram;
-use rtioc_rt::thread::{self, Class, Spec};
+use rtioc_rt::thread::{self, Class, Spec, ThreadInfo};
 
 use crate::card::{Card, lock};
 
@@ -55,8 +55,7 @@ impl Vector {
 
     /// Names the 64-bit register in which the device notes when it interrupts, on the monotonic clock.
     pub fn set_stamp(&self, offset: usize) -> Result<(), String> {
-        let register = self.card.register(offset, Width::U64)?;
-        self.stamp.set(register).map_err(|_| format!("vector {} has a stamp register already", self.number))
+        self.stamp_with(self.card.register(offset, Width::U64)?)
     }
 
     /// Whether the device says when it interrupts.
@@ -85,6 +84,17 @@ impl Vector {
         Ok(self.source)
     }
 
+    pub(crate) fn stamp_with(&self, register: Register) -> Result<(), String> {
+        self.stamp.set(register).map_err(|_| format!("vector {} has a stamp register already", self.number))
+    }
+
+    /// One that spins takes no interrupt from the kernel.
+    pub(crate) fn favour(&self, threads: &[ThreadInfo]) -> Result<(), String> {
+        let own =
+            threads.iter().find(|thread| thread.name == self.name() && matches!(thread.class, Class::RealTime { .. }));
+        own.map_or(Ok(()), |thread| self.card.device.favour(self.number, thread))
+    }
+
     pub(crate) fn spins(&self) -> bool {
         lock(&self.interrupt).as_ref().is_some_and(Interrupt::spins)
     }
@@ -94,9 +104,9 @@ impl Vector {
         let highest = self.source.highest_priority().unwrap_or_default();
         let priority = db.priorities().interrupt(highest);
         let class = if interrupt.spins() { Class::Spinning { priority } } else { Class::RealTime { priority } };
-        let last_words = format!("warning: {} has lost its device, and takes no more interrupts", self.name());
+        let warnings = Warnings::of(self.name());
         let worker = Worker { vector: self, db, scanner: Scanner::new(db, self.source, highest), interrupt };
-        thread::spawn(Spec { name: self.name().to_owned(), class }, move || worker.run(&last_words)).map(drop)
+        thread::spawn(Spec { name: self.name().to_owned(), class }, move || worker.run(warnings)).map(drop)
     }
 
     pub(crate) fn resume(&self) {
@@ -119,6 +129,23 @@ thread_local! {
     static FIRST_OUTPUT: Cell<u64> = const { Cell::new(u64::MAX) };
 }
 
+/// Worded in advance, as the thread may not format.
+struct Warnings {
+    lost: String,
+    stuck: String,
+    ended: String,
+}
+
+impl Warnings {
+    fn of(thread: &str) -> Self {
+        Self {
+            lost: format!("warning: {thread} has lost its device"),
+            stuck: format!("warning: {thread} is slowed, as its card never withdraws the interrupt: see irqAck"),
+            ended: format!("warning: {thread} cannot wait for its device, and takes no more interrupts"),
+        }
+    }
+}
+
 struct Worker {
     vector: &'static Vector,
     db: &'static Database,
@@ -127,7 +154,8 @@ struct Worker {
 }
 
 impl Worker {
-    fn run(mut self, last_words: &str) -> ! {
+    fn run(mut self, warnings: Warnings) -> ! {
+        let (mut was_connected, mut was_stuck) = (true, false);
         self.wait_until_running();
         // What piled up while the database did not run was neither missed nor served late.
         let mut is_backlog = true;
@@ -145,17 +173,28 @@ impl Worker {
             } else if let (Ok(count @ 1..), false) = (&count, std::mem::take(&mut is_backlog)) {
                 self.measure(*count, raised, woke, finished);
             }
-            if count.is_err() || !self.vector.card.device.is_connected() {
-                // The device may have gone after the scan above had read it.
-                if count.is_ok_and(|count| count > 0) {
+            let is_connected = self.vector.card.device.is_connected();
+            if std::mem::replace(&mut was_connected, is_connected) && !is_connected {
+                // The device may have gone after the scan above had read it, and a fault wakes nobody.
+                if matches!(count, Ok(1..)) {
                     self.scanner.scan(|| ());
                 }
-                self.db.log().line(Stream::Errors, last_words.as_bytes());
+                self.warn(&warnings.lost);
+            }
+            if self.interrupt.is_stuck() && !std::mem::replace(&mut was_stuck, true) {
+                self.warn(&warnings.stuck);
+            }
+            if count.is_err() {
+                self.warn(&warnings.ended);
                 loop {
                     self.vector.resumed.wait(None);
                 }
             }
         }
+    }
+
+    fn warn(&self, warning: &str) {
+        self.db.log().line(Stream::Errors, warning.as_bytes());
     }
 
     fn measure(&self, count: u64, raised: Option<u64>, woke: u64, finished: u64) {

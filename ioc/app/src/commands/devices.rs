@@ -38,7 +38,25 @@ pub const COMMANDS: &[Command] = &[
         &[DEVICE, VECTOR, Parameter::required("offset", Integer, "where the 64-bit CLOCK_MONOTONIC nanoseconds are")],
         |shell, args| {
             let (vector, offset) = (args.integer(1)?, args.integer(2)?);
-            configure(shell, args, |card| card.vector(vector).set_stamp(offset))
+            configure(shell, args, |card| card.set_stamp(vector, offset))
+        },
+    ),
+    Command::new(
+        "irqAck",
+        "Has each interrupt acknowledged in the card, before its records are processed and its line is unmasked.",
+        &[
+            DEVICE,
+            VECTOR,
+            Parameter::required("offset", Integer, "where the 32-bit register to write is"),
+            Parameter::required("bits", Integer, "what to write"),
+            Parameter::optional("status", Integer, "where a 32-bit register is; only the bits set in it are written"),
+        ],
+        |shell, args| {
+            let (vector, offset, bits) = (args.integer(1)?, args.integer(2)?, args.integer(3)?);
+            let status = args.given(4).map(|_| args.integer(4)).transpose()?;
+            configure(shell, args, |card| {
+                card.device.acknowledge(vector, offset, bits, status).map_err(|cause| cause.to_string())
+            })
         },
     ),
     Command::new(

@@ -74,6 +74,7 @@ impl Ioc {
         memory::trim();
 
         let mut shortfalls = thread::shortfalls();
+        shortfalls.extend(self.cards.favour_interrupts());
         shortfalls.extend(self.lock_memory().err());
         if self.settings.requires_realtime && !shortfalls.is_empty() {
             let refusal = Diagnostic::error("the IOC is not started, because of --require-rt");
