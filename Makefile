@@ -36,6 +36,7 @@ test-python: build $(PYTHON_TOOLS)
 
 # The latency scenarios need two CPUs and the right to SCHED_FIFO; `make bench BENCH="scale ca"` needs no privilege.
 bench: build
+	$(if $(BENCH),,cargo bench --locked --workspace --bench '*')
 	benches/peer/compare --ioc $(BIN)/iocd $(BENCH)
 
 lint: $(PYTHON_TOOLS)

@@ -14,10 +14,11 @@ from pathlib import Path
 
 import pytest
 
+from probes import PATIENCE_S, Card
+
 ROOT = Path(__file__).resolve().parents[1]
 BIN_DIR = Path(os.environ.get("RTIOC_BIN_DIR", ROOT / "target/release")).resolve()
 LOOPBACK = dict(re.findall(r"(EPICS_\w+)=(\S+)", (ROOT / "tests/loopback.env").read_text()))
-PATIENCE_S = 30
 # Our own marks, prompts and colours.
 SHELL_NOISE = re.compile(r"^.*RTIOC_SYNC.*\n|rtioc-sync-\d+\.\n|epics> |\x1b\[[\d;]*m", re.MULTILINE)
 
@@ -151,6 +152,12 @@ def ioc(tmp_path: Path) -> Iterator[Callable[..., Ioc]]:
     for each in started:
         each.kill()
         print(each.console)  # pytest shows it if the test failed.
+
+
+@pytest.fixture
+def card(tmp_path: Path) -> Card:
+    """A simulated card named `card`."""
+    return Card(tmp_path / "c")
 
 
 @functools.cache

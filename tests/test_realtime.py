@@ -1,18 +1,15 @@
 """Real-time threads, interrupts and the control loop, from outside the process."""
 
 import json
-import mmap
 import os
 import re
-import socket
-import struct
 import subprocess
-import threading
 import time
 
 import pytest
 
 from conftest import BIN_DIR, PATIENCE_S, ROOT, free_port
+from probes import eventually, register, value
 
 EXAMPLE = {name: (ROOT / "examples/pid" / name).read_text() for name in ("st.cmd", "pid.db")}
 ONE_CPU = ["taskset", "-c", str(min(os.sched_getaffinity(0)))]
@@ -25,40 +22,6 @@ UNPRIVILEGED = ["prlimit", "--rtprio=0", "--memlock=0"] + (
 )
 
 
-class Card:
-    """An ivshmem card with one vector, whose registers and interrupt the test drives."""
-
-    def __init__(self, path):
-        self.configure = f'ivshmemConfigure("card", "{path}")\n'
-        self._memory_fd, self._vector = os.memfd_create("card"), os.eventfd(0)
-        os.ftruncate(self._memory_fd, 4096)
-        self.memory = mmap.mmap(self._memory_fd, 4096)
-        self._listener = socket.create_server(str(path), family=socket.AF_UNIX)
-        threading.Thread(target=self._greet, daemon=True).start()
-
-    def _greet(self):
-        self.connection, _ = self._listener.accept()
-        for value, files in [(0, []), (1, []), (-1, [self._memory_fd]), (1, [self._vector])]:
-            socket.send_fds(self.connection, [struct.pack("<q", value)], files)
-
-    def set(self, offset, form, value):
-        struct.pack_into("<" + form, self.memory, offset, value)
-
-    def get(self, offset, form):
-        return struct.unpack_from("<" + form, self.memory, offset)[0]
-
-    def ring(self, count=1):
-        os.eventfd_write(self._vector, count)
-
-    def start(self, ioc, database, before="", **options):
-        return ioc({"main.db": database}, f"{self.configure}{before}\ndbLoadRecords(main.db)\niocInit\n", **options)
-
-
-@pytest.fixture
-def card(tmp_path):
-    return Card(tmp_path / "c")
-
-
 @pytest.fixture
 def loop(ioc, tmp_path):
     """examples/pid, running against the plant."""
@@ -67,23 +30,6 @@ def loop(ioc, tmp_path):
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as plant:
         assert b"listening" in plant.stdout.readline()
         yield ioc({**EXAMPLE, "st.cmd": EXAMPLE["st.cmd"].replace("plant.sock", str(path))})
-
-
-def register(kind, name, address, fields=""):
-    link = "OUT" if kind.endswith(("o", "out", "oDirect")) else "INP"
-    return f'record({kind}, "{name}") {{ field(DTYP, "regDev") field({link}, "@card:{address}") {fields} }}\n'
-
-
-def value(running, name):
-    text = re.search(r"DBF_\w+:(.*)", running.shell(f"dbgf {name}"))[1].split(" = ")[0].strip()
-    return text.strip('"') if text.startswith('"') else float(text)
-
-
-def eventually(condition):
-    deadline = time.monotonic() + PATIENCE_S
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 def report(running, name):
@@ -235,84 +181,6 @@ def test_records_go_invalid_when_the_card_goes_away(ioc, card):
     eventually(lambda: value(running, "in.STAT") == "READ")
     running.shell("dbpf out 1\ndbpf up.PROC 1")
     assert [value(running, name) for name in ("in.SEVR", "out.STAT", "up.RVAL")] == ["INVALID", "WRITE", 0]
-
-
-LINEAR = 'field(LINR, "LINEAR") field(EGUL, "-10") field(EGUF, "10")'
-
-
-@pytest.mark.parametrize(
-    ("kind", "options", "fields", "form", "raw", "expected"),
-    [
-        ("ai", "", "", "h", -5, -5),
-        ("ai", "", LINEAR, "h", -32767, -10),
-        ("ai", "T=uint16 L=0 H=4000", LINEAR, "H", 3000, 5),
-        ("ai", "T=uint32", "", "I", 4_000_000_000, 4e9),
-        ("ai", "T=uint32", LINEAR, "I", 2**32 - 1, 10),
-        ("ai", "T=float", 'field(ASLO, "2") field(AOFF, "1")', "f", 1.25, 3.5),
-        ("longin", "T=bcd16", "", "H", 0x1234, 1234),
-        ("longin", "T=uint8 M=0x0f I=1", "", "B", 0xF4, 5),
-        ("mbbiDirect", "", 'field(NOBT, "4") field(SHFT, "4")', "H", 0xFF5F, 5),
-        ("int64in", "", "", "q", -(2**40), -(2**40)),
-        ("bi", "B=9", 'field(ONAM, "on")', "H", 0x200, "on"),
-        ("bi", "B=9 I=1", 'field(ZNAM, "off")', "H", 0x200, "off"),
-        ("mbbi", "I=1", 'field(NOBT, "2") field(SHFT, "4") field(TWVL, "2") field(TWST, "two")', "H", 0xFF3F, "two"),
-    ],
-)
-def test_an_input_decodes_its_register(ioc, card, kind, options, fields, form, raw, expected):
-    card.set(8, form, raw)
-    running = card.start(ioc, register(kind, "r", f"2*4 {options}", fields + ' field(PINI, "YES")'))
-    assert (value(running, "r"), value(running, "r.SEVR")) == (pytest.approx(expected), "NO_ALARM")
-
-
-@pytest.mark.parametrize(
-    ("kind", "options", "fields", "put", "form", "expected"),
-    [
-        ("ao", "T=uint16 L=0 H=4000", LINEAR, 5, "H", 3000),
-        ("ao", "T=uint16 L=0 H=4000", LINEAR, 50, "H", 4000),
-        ("ao", "", "", -1e6, "h", -32767),
-        ("ao", "T=uint32", "", 4e9, "I", 4_000_000_000),
-        ("ao", "T=double", 'field(ASLO, "2") field(AOFF, "1")', 3.5, "d", 1.25),
-        ("ao", "", "", "nan", "H", 0xAAAA),
-        ("longout", "M=0x00ff", "", 0x1234, "H", 0xAA34),
-        ("longout", "T=bcd16", "", 987, "H", 0x987),
-        ("longout", "L=0 H=100", "", 500, "H", 100),
-        ("int64out", "", "", 2**62 + 1, "q", 2**62 + 1),
-        ("bo", "B=0", "", 1, "H", 0xAAAB),
-        ("bo", "B=1 I=1", "", 1, "H", 0xAAA8),
-        ("mbbo", "", 'field(NOBT, "4") field(SHFT, "4")', 5, "H", 0xAA5A),
-        ("mbboDirect", "", 'field(NOBT, "4") field(SHFT, "4")', 5, "H", 0xAA5A),
-        ("calcout", "T=int32", 'field(CALC, "A*2")', 21, "i", 42),
-    ],
-)
-def test_an_output_encodes_its_register_and_spares_the_rest(ioc, card, kind, options, fields, put, form, expected):
-    card.memory[:24] = b"\xaa" * 24
-    running = card.start(ioc, register(kind, "r", f"8 {options}", fields))
-    running.shell(f"dbpf {'r.A' if kind == 'calcout' else 'r'} {put}")
-    assert card.get(8, form) == expected
-    assert set(card.memory[:8] + card.memory[8 + struct.calcsize(form) : 24]) == {0xAA}
-
-
-def test_an_output_starts_from_its_readback_only_if_asked(ioc, card):
-    card.set(0, "h", 12)
-    card.set(2, "h", 34)
-    links = {"plain": "0", "same": "0:", "other": "0:2"}
-    running = card.start(ioc, "".join(register("ao", name, link) for name, link in links.items()))
-    assert [value(running, name) for name in links] == [0, 12, 34]
-
-
-def test_every_faulty_address_is_refused_in_one_run(ioc, card):
-    faults = {
-        register("ai", "a", "4096"): "4096",
-        register("ai", "b", "0 U=100"): "`U` (update) is not supported",
-        register("bi", "c", "0 B=16"): "no bit 16",
-        register("longin", "d", "0 T=float"): "whole numbers",
-        register("ai", "e", "0", 'field(SCAN, "I/O Intr")'): "main.db:5:",
-        register("ai", "f", "0 V=9", 'field(SCAN, "I/O Intr")'): "no interrupt vector 9",
-        register("ai", "g", "0").replace("@card", "@crad"): "did you mean `card`?",
-    }
-    failed = card.start(ioc, "".join(faults), wait=False)
-    assert failed.stop() == 1
-    assert [expected for expected in faults.values() if expected not in failed.console] == []
 
 
 def test_the_demo_shows_the_loop_takes_commands_and_leaves_nothing_behind(tmp_path):

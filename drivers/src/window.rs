@@ -70,6 +70,11 @@ impl Window {
         Self { shared: Arc::clone(&self.shared), swap: self.swap.then(swap) }
     }
 
+    /// Its byte order.
+    pub fn swap(&self) -> Swap {
+        self.swap
+    }
+
     /// The size in bytes.
     pub fn size(&self) -> usize {
         self.shared.size

@@ -8,6 +8,7 @@ mod listings;
 mod loading;
 mod needless;
 mod records;
+mod registers;
 mod running;
 mod scans;
 mod scripting;
@@ -28,6 +29,7 @@ pub fn built_in() -> impl Iterator<Item = Command> {
         loading::COMMANDS,
         needless::COMMANDS,
         records::COMMANDS,
+        registers::COMMANDS,
         running::COMMANDS,
         scans::COMMANDS,
         scripting::COMMANDS,

@@ -8,7 +8,8 @@ use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use rtioc_db::{Builder, Database, RunState};
-use rtioc_devices::{Cards, regdev, soft};
+use rtioc_devices::regdev::RegDev;
+use rtioc_devices::{Cards, soft};
 use rtioc_syntax::{Diagnostic, environment};
 
 use crate::control::Identity;
@@ -21,6 +22,7 @@ use channel_access::ChannelAccess;
 pub struct Ioc {
     pub(crate) variables: Variables,
     pub(crate) cards: &'static Cards,
+    pub(crate) regdev: &'static RegDev,
     pub(crate) channel_access: ChannelAccess,
     settings: Settings,
     commands: BTreeMap<&'static str, Command>,
@@ -64,11 +66,12 @@ impl Ioc {
         soft::register(&mut builder);
         let channel_access = ChannelAccess::default();
         builder.set_link_provider(std::sync::Arc::new(channel_access.links.clone()));
-        regdev::register(&mut builder, cards);
+        let regdev = RegDev::register(&mut builder, cards);
         application.support.into_iter().for_each(|add| add(&mut builder));
         Box::leak(Box::new(Self {
             variables: Variables::new(),
             cards,
+            regdev,
             channel_access,
             settings,
             commands: commands::built_in().chain(application.commands).map(|command| (command.name, command)).collect(),

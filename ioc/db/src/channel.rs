@@ -13,7 +13,7 @@ use crate::record::Record;
 use crate::records::Printf;
 use crate::store::{Access, Cell, text_of};
 use crate::time::TimeStamp;
-use crate::value::{OwnedValues, ShortText, Values};
+use crate::value::{Element, OwnedValues, ShortText, Values};
 
 /// A handle on a field.
 #[derive(Clone, Copy)]
@@ -124,6 +124,12 @@ impl Channel {
                 self.view(cell, bits, as_type, max, |values| present(values, stamp))
             }
         }
+    }
+
+    /// A number or a short string as it stands, even in mid-processing. `None` for an array. Never allocates or waits.
+    pub fn peek<T: Element>(&self) -> Option<T> {
+        let first = |values: Values<'_>| convert::first(values, self.precision(values.field_type(), T::TYPE)).ok();
+        matches!(self.cell(), Cell::Number(_) | Cell::Text(_)).then(|| self.view_current(T::TYPE, 1, first))?
     }
 
     /// The present moment, as if it had been posted for these reasons.

@@ -5,8 +5,10 @@ use std::task::Poll;
 
 use foldhash::HashMap;
 
+use crate::device::Transfer;
 use crate::menus::FieldType;
 use crate::metadata::Describer;
+use crate::monitor::Events;
 use crate::process::{Cycle, PutError};
 use crate::records::{Common, Simulation};
 use crate::store::{Access, Cell, HOT, TextStore};
@@ -22,6 +24,13 @@ pub trait RecordType: Cells + Any + Send + Sync {
     ///
     /// `Pending` leaves the record active; this is called again, with [`Cycle::is_resumed`], once it is completed.
     fn process(&self, cycle: &mut Cycle) -> Poll<()>;
+
+    /// Takes on a value that its device has read outside a processing, and publishes and posts it. `reading` says which
+    /// field holds it, or is `None` if there is only an alarm. Nothing is written, and no link is followed.
+    fn refresh(&self, _reading: Option<Transfer>, cycle: &mut Cycle) {
+        let events = cycle.publish(self);
+        cycle.post_value(events | Events::CHANGE);
+    }
 
     /// Gives the units, precision and limits of one field.
     fn describe(&self, _describer: &mut Describer) {}

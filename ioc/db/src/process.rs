@@ -375,7 +375,7 @@ impl Cycle {
         }
     }
 
-    fn post_value(&mut self, events: Events) {
+    pub(crate) fn post_value(&mut self, events: Events) {
         let value = self.record.cell(self.record.kind().value, Access::Read);
         self.post_at(Some(value.address()), events);
     }

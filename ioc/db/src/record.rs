@@ -129,6 +129,11 @@ impl Record {
         self.scan.get() == scan::PASSIVE
     }
 
+    /// Whether SIMM keeps it from its device.
+    pub fn is_simulated(&self) -> bool {
+        self.body.simulation().is_some_and(|simulation| simulation.simm.get() != 0)
+    }
+
     /// Its links that have ever had any text, with their fields' indices.
     pub(crate) fn links(&'static self) -> impl Iterator<Item = (u16, &'static Link)> {
         self.kind().links.iter().filter_map(|&index| match self.cell(index, Access::Read) {

@@ -6,6 +6,7 @@
 pub mod regdev;
 pub mod soft;
 
+mod access;
 mod card;
 mod interrupts;
 

@@ -1,51 +1,130 @@
-//! Records on registers, with the links of regDev. `docs/devices.md` is the manual.
+//! Records on registers, with the links of regDev. `docs/regdev.md` is the manual.
 
 mod address;
 mod analog;
+mod arrays;
 mod bits;
+mod bound;
 mod format;
 mod integers;
+mod offset;
 mod port;
+mod strings;
+mod target;
+mod updates;
 
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Mutex;
 use std::task::Poll;
 
 use rtioc_db::menus::scan;
 use rtioc_db::records::{
-    Ai, Ao, Bi, Bo, Calcout, Int64in, Int64out, Longin, Longout, Mbbi, MbbiDirect, Mbbo, MbboDirect,
+    Aai, Aao, Ai, Ao, Bi, Bo, Calcout, EventRecord, Int64in, Int64out, Longin, Longout, Lsi, Lso, Mbbi, MbbiDirect,
+    Mbbo, MbboDirect, Stringin, Stringout, Waveform,
 };
 use rtioc_db::{
-    Builder, Cycle, Declared, Device, Failed, InterruptSource, Record, RecordType, Status, Transfer, literal,
+    Builder, Cycle, Database, Declared, Device, Failed, InterruptSource, Priority, Record, RecordType, Transfer,
 };
+use rtioc_drivers::{Swap, Width, Window};
 use rtioc_syntax::link::{self, LinkText};
 
 use self::address::Address;
+use self::bound::Bound;
 use self::format::Format;
-use self::port::{Fault, Port};
-use crate::card::{Card, Cards};
+use self::port::{Part, Port, Wiring};
+use self::target::{Block, Simulation, Target};
+use self::updates::Updates;
+use crate::access::{Extent, Fault};
+use crate::card::{Cards, lock};
 
 const NAMES: [&str; 2] = ["regDev", "regDevAsyn"];
+const MAX_SIMULATED_BYTES: usize = 1 << 30;
 
-/// Adds the DTYP choices, whose links name the devices of `cards`.
-pub fn register(builder: &mut Builder, cards: &'static Cards) {
-    add::<Ai>(builder, cards);
-    add::<Ao>(builder, cards);
-    add::<Calcout>(builder, cards);
-    add::<Bi>(builder, cards);
-    add::<Bo>(builder, cards);
-    add::<Mbbi>(builder, cards);
-    add::<Mbbo>(builder, cards);
-    add::<MbbiDirect>(builder, cards);
-    add::<MbboDirect>(builder, cards);
-    add::<Longin>(builder, cards);
-    add::<Longout>(builder, cards);
-    add::<Int64in>(builder, cards);
-    add::<Int64out>(builder, cards);
-    builder.add_device::<Bi>("regDev stat", move |record: &'static Record, fields: &'static Bi, link: LinkText<'_>| {
-        let address = parse(link)?;
-        let card = cards.find(address.device)?;
-        let source = interrupt_source(record, card, &address)?;
-        Ok(Box::new(Connection { card, fields, source }) as Box<dyn Device>)
-    });
+/// The regDev support of one IOC. Not for real-time threads.
+pub struct RegDev {
+    cards: &'static Cards,
+    targets: Mutex<BTreeMap<String, &'static Target>>,
+    updates: Updates,
+}
+
+impl RegDev {
+    /// Adds the DTYP choices, whose links name the devices of `cards`.
+    pub fn register(builder: &mut Builder, cards: &'static Cards) -> &'static Self {
+        let regdev: &Self = Box::leak(Box::new(Self { cards, targets: Mutex::default(), updates: Updates::default() }));
+        macro_rules! add {
+            ($($record:ty),*) => { $(regdev.add::<$record>(builder);)* };
+        }
+        add!(Ai, Ao, Calcout, Bi, Bo, Mbbi, Mbbo, MbbiDirect, MbboDirect, Longin, Longout, Int64in, Int64out);
+        add!(Stringin, Stringout, Lsi, Lso, Waveform, Aai, Aao, EventRecord);
+        builder.add_device::<Bi>("regDev stat", |record: &'static Record, fields: &'static Bi, link: LinkText<'_>| {
+            regdev.bind_connection(record, fields, &parse(link)?)
+        });
+        builder.add_device::<Bo>(
+            "regDev updater",
+            |record: &'static Record, fields: &'static Bo, link: LinkText<'_>| {
+                Ok(regdev.updates.add_trigger(record, fields, regdev.target(parse(link)?.device)?))
+            },
+        );
+        regdev
+    }
+
+    /// Puts a device in block mode, before iocInit.
+    pub fn use_blocks(&self, device: &str) -> Result<(), String> {
+        let target = self.target(device)?;
+        target.block.set(Block::new(target.card)?).map_err(|_| format!("`{device}` is in block mode already"))
+    }
+
+    /// Adds a device that is memory alone, and whose `I/O Intr` inputs process after every write.
+    pub fn simulate(&self, name: &str, bytes: usize, swap: Swap) -> Result<(), String> {
+        if !(1..=MAX_SIMULATED_BYTES).contains(&bytes) {
+            return Err(format!("the size must be from 1 to {MAX_SIMULATED_BYTES} bytes"));
+        }
+        let simulation = Simulation::new(name, Window::anonymous(bytes).map_err(|cause| cause.to_string())?);
+        let window = Window::through(simulation, bytes).swapped(swap);
+        self.cards.add(name, || Ok(rtioc_drivers::Device::from_window(name, window)))?;
+        self.target(name)?.simulation.get_or_init(|| simulation);
+        Ok(())
+    }
+
+    /// Disconnects a simulated device, or connects it again.
+    pub fn set_connected(&self, device: &str, is_connected: bool) -> Result<(), String> {
+        let simulation = self.target(device)?.simulation.get().ok_or(format!("`{device}` is not simulated"))?;
+        simulation.set_connected(is_connected);
+        Ok(())
+    }
+
+    /// Starts the thread that updates outputs, if any record needs it.
+    pub fn start(&'static self, db: &'static Database) -> io::Result<()> {
+        self.updates.start(db)
+    }
+
+    fn add<R: OnRegister>(&'static self, builder: &mut Builder) {
+        let bind = move |record: &'static Record, fields: &'static R, link: LinkText<'_>| {
+            Ok(Box::new(Bound::new(self, record, fields, parse(link)?)?) as Box<dyn Device>)
+        };
+        NAMES.into_iter().for_each(|name| builder.add_device::<R>(name, bind));
+    }
+
+    fn target(&self, name: &str) -> Result<&'static Target, String> {
+        let card = self.cards.find(name)?;
+        Ok(lock(&self.targets).entry(name.to_owned()).or_insert_with(|| Box::leak(Box::new(Target::new(card)))))
+    }
+
+    fn bind_connection(
+        &self,
+        record: &Record,
+        fields: &'static Bi,
+        address: &Address<'_>,
+    ) -> Result<Box<dyn Device>, String> {
+        let target = self.target(address.device)?;
+        let source =
+            address.vector.map_or(Ok(target.connection_changed), |number| target.card.vector(number).claim())?;
+        if record.scan.get() == scan::INTERRUPT {
+            self.updates.watch(target);
+        }
+        Ok(Box::new(Connection { target, fields, source }))
+    }
 }
 
 /// Puts the vectors of the records loaded so far among [`Cards::vectors`], ahead of iocInit, which reports any fault.
@@ -65,47 +144,52 @@ pub fn name_vectors(builder: &Builder, cards: &Cards) {
 trait OnRegister: RecordType + Declared {
     const HOLDS: Holds;
     const IS_OUTPUT: bool;
-    const DEFAULT_FORMAT: Format = Format::Signed(rtioc_drivers::Width::U16);
+    const READS_BACK: bool = Self::IS_OUTPUT;
 
-    /// Runs during iocInit, once the record has its default mask. `bit` is the link's `B`.
-    fn set_up(&self, _port: &Port, _bit: Option<u32>) -> Result<(), String> {
+    fn default_format(&self) -> Format {
+        Format::Signed(Width::U16)
+    }
+
+    /// Whether a link without `T` means `T=string`.
+    fn is_text(&self) -> bool {
+        Self::HOLDS == Holds::Text
+    }
+
+    /// Runs during iocInit, once the record has its default mask.
+    fn set_up(&self, _wiring: &Wiring) -> Result<(), String> {
         Ok(())
+    }
+
+    /// The accesses that it makes.
+    fn extent(&self, wiring: &Wiring) -> Result<Extent, String> {
+        Ok(Extent::packed(wiring.format.width(), 1))
     }
 
     /// The bits that it reads or writes.
     #[inline]
-    fn part(&self) -> port::Part {
-        port::Part::WHOLE
+    fn part(&self) -> Part {
+        Part::WHOLE
     }
 
-    /// Takes the register's value: at each processing of an input, and as an output's first value.
-    fn read(&self, port: &Port, cycle: &mut Cycle) -> Result<Transfer, Fault>;
+    /// Takes the register's value: at each processing of an input, and when an output reads back.
+    fn read(&self, port: Port<'_>, cycle: &mut Cycle) -> Result<Transfer, Fault>;
 
     /// Reads an input or writes an output.
     #[inline]
-    fn transfer(&self, port: &Port, cycle: &mut Cycle) -> Result<Transfer, Fault> {
+    fn transfer(&self, port: Port<'_>, cycle: &mut Cycle) -> Result<Transfer, Fault> {
         self.read(port, cycle)
     }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Holds {
+    Nothing,
     Bit,
     Bits,
     Integer,
     Real,
-}
-
-fn add<R: OnRegister>(builder: &mut Builder, cards: &'static Cards) {
-    let bind = move |record: &'static Record, fields: &'static R, link: LinkText<'_>| {
-        let address = parse(link)?;
-        let format = address.format.unwrap_or(R::DEFAULT_FORMAT);
-        check_options::<R>(&address, format)?;
-        let card = cards.find(address.device)?;
-        let (port, source) = (Port::open(card, &address, format)?, interrupt_source(record, card, &address)?);
-        Ok(Box::new(Bound { fields, port, bit: address.bit, source }) as Box<dyn Device>)
-    };
-    NAMES.into_iter().for_each(|name| builder.add_device::<R>(name, bind));
+    Text,
+    Array,
 }
 
 fn parse(link: LinkText<'_>) -> Result<Address<'_>, String> {
@@ -115,88 +199,39 @@ fn parse(link: LinkText<'_>) -> Result<Address<'_>, String> {
     }
 }
 
-fn check_options<R: OnRegister>(address: &Address<'_>, format: Format) -> Result<(), String> {
-    let (kind, is_bits) = (R::NAME, matches!(R::HOLDS, Holds::Bit | Holds::Bits));
-    Err(match format {
-        Format::Float | Format::Double if R::HOLDS != Holds::Real => format!("a {kind} takes only whole numbers"),
-        Format::Bcd(_) if is_bits => format!("a {kind} takes bits, not BCD"),
-        _ if address.bit.is_some() && R::HOLDS != Holds::Bit => format!("`B` is for bi and bo, not {kind}"),
-        _ if address.readback.is_some() && !R::IS_OUTPUT => format!("a readback is for an output, not a {kind}"),
-        _ if address.low.or(address.high).is_some() && (is_bits || format.is_real()) => {
-            "`L` and `H` are for a register that holds a whole number".to_owned()
-        }
-        _ => return Ok(()),
-    })
-}
-
 fn interrupt_source(
     record: &Record,
-    card: &'static Card,
+    target: &Target,
     address: &Address<'_>,
+    is_output: bool,
 ) -> Result<Option<&'static InterruptSource>, String> {
-    if address.vector.is_none() && record.scan.get() == scan::INTERRUPT {
-        return Err("SCAN is I/O Intr, but the link names no vector: add one, as `V=0`".to_owned());
-    }
-    address.vector.map(|number| card.vector(number).claim()).transpose()
-}
-
-struct Bound<R: 'static> {
-    fields: &'static R,
-    port: Port,
-    bit: Option<u32>,
-    source: Option<&'static InterruptSource>,
-}
-
-impl<R: OnRegister> Device for Bound<R> {
-    fn init(&self, cycle: &mut Cycle) -> Result<Option<Transfer>, String> {
-        self.fields.set_up(&self.port, self.bit)?;
-        if !self.port.covers(self.fields.part()) {
-            return Err("the record's mask and the link have no bit of the register in common".to_owned());
+    Ok(match (target.block.get(), target.simulation.get(), address.vector) {
+        (Some(block), ..) if record.prio.get() != Priority::High => {
+            Some(if is_output { block.sent } else { block.received })
         }
-        if R::IS_OUTPUT {
-            self.port.declare_output(self.fields.part());
+        (_, Some(simulation), _) if !is_output => Some(simulation.changed),
+        (.., Some(number)) => Some(target.card.vector(number).claim()?),
+        _ if record.scan.get() == scan::INTERRUPT => {
+            return Err("SCAN is I/O Intr, but the link names no vector: add one, as `V=0`".to_owned());
         }
-        match self.port.has_readback().then(|| self.fields.read(&self.port, cycle)).transpose() {
-            Ok(first) => Ok(first),
-            Err(Fault::Disconnected) => Err("the readback cannot be read, because the device has gone".to_owned()),
-            Err(Fault::NoNumber) => Err("the readback holds no number that the record can take".to_owned()),
-        }
-    }
-
-    fn transfer(&self, cycle: &mut Cycle) -> Poll<Result<Transfer, Failed>> {
-        Poll::Ready(self.fields.transfer(&self.port, cycle).map_err(|fault| {
-            let message = match fault {
-                Fault::Disconnected => literal!("The device has gone"),
-                Fault::NoNumber => literal!("Not a number that fits"),
-            };
-            cycle.fail(if R::IS_OUTPUT { Status::Write } else { Status::Read }, Some(message))
-        }))
-    }
-
-    fn interrupt_source(&self) -> Option<&'static InterruptSource> {
-        self.source
-    }
-
-    fn raw_range(&self) -> Option<(f64, f64)> {
-        let (low, high) = self.port.range;
-        (!self.port.format.is_real()).then_some((low as f64, high as f64))
-    }
+        _ => None,
+    })
 }
 
 /// `regDev stat`.
 struct Connection {
-    card: &'static Card,
+    target: &'static Target,
     fields: &'static Bi,
-    source: Option<&'static InterruptSource>,
+    source: &'static InterruptSource,
 }
 
 impl Device for Connection {
     fn transfer(&self, _: &mut Cycle) -> Poll<Result<Transfer, Failed>> {
-        self.fields.raw.rval.set(self.card.device.is_connected().into());
+        self.fields.raw.rval.set(self.target.is_connected().into());
         Poll::Ready(Ok(Transfer::Raw))
     }
 
     fn interrupt_source(&self) -> Option<&'static InterruptSource> {
-        self.source
+        Some(self.source)
     }
 }

@@ -69,6 +69,7 @@ impl Ioc {
         if let Some(prefix) = self.stats_prefix.get() {
             pvs::start(db, self.cards, prefix).map_err(no_thread)?;
         }
+        self.regdev.start(db).map_err(no_thread)?;
         self.cards.start(db).map_err(no_thread)?;
         warnings.extend(self.channel_access.start_server(db)?.map(Diagnostic::warning));
         memory::trim();

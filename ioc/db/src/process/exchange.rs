@@ -106,6 +106,15 @@ impl Cycle {
         device.init(self).map(Started::Device).map_err(|why| InitError::new(field, why))
     }
 
+    /// Shows what the record's device has read into it outside a processing, as when an output follows its hardware.
+    pub fn refresh(&mut self, reading: Result<Transfer, Failed>) {
+        if reading.is_ok() {
+            self.record.udf.set(false);
+        }
+        self.record.set_time(self.now());
+        self.record.body.refresh(reading.ok(), self);
+    }
+
     pub(crate) fn init_simulation(&mut self, simulation: &Simulation) {
         if simulation.siml.is_constant() {
             let before = simulation.simm.get();

@@ -19,15 +19,8 @@ impl RecordType for Ao {
         self.init.set(1);
         let started = cycle.init_device(&self.out)?;
         self.scaling.get().map_or(Ok(()), |scaling| scaling.conversion.init(cycle))?;
-        let scaling = self.scaling.or_defaults();
-        if let Started::Device(Some(Transfer::Raw)) = started
-            && let Converted::Within(value) =
-                scaling.conversion.to_engineering(self.raw.rval.get(), scaling.aslo.get(), cycle)
-        {
-            self.val.set(value);
-        }
-        if let Started::Device(Some(_)) = started {
-            record.udf.set(self.val.get().is_nan());
+        if let Started::Device(Some(reading)) = started {
+            self.adopt(reading, cycle);
         }
         self.oval.set(self.val.get());
         self.pval.set(self.val.get());
@@ -59,6 +52,17 @@ impl RecordType for Ao {
         Poll::Ready(())
     }
 
+    fn refresh(&self, reading: Option<Transfer>, cycle: &mut Cycle) {
+        if let Some(reading) = reading {
+            self.adopt(reading, cycle);
+            self.pval.set(self.val.get());
+            self.omod.set(self.oval.update(self.val.get()));
+            self.readback.rbv.set(self.raw.rval.get());
+        }
+        self.levels.check_alarms(self.val.get(), cycle.record().time(), cycle);
+        self.post_monitors(cycle);
+    }
+
     fn describe(&self, describer: &mut Describer) {
         self.display.or_defaults().describe(describer);
         self.levels.describe(describer);
@@ -80,6 +84,17 @@ impl RecordType for Ao {
 }
 
 impl Ao {
+    fn adopt(&self, reading: Transfer, cycle: &mut Cycle) {
+        let scaling = self.scaling.or_defaults();
+        if reading == Transfer::Raw
+            && let Converted::Within(value) =
+                scaling.conversion.to_engineering(self.raw.rval.get(), scaling.aslo.get(), cycle)
+        {
+            self.val.set(value);
+        }
+        cycle.record().udf.set(self.val.get().is_nan());
+    }
+
     #[inline]
     fn desired_value(&self, cycle: &mut Cycle) -> Result<f64, Failed> {
         let Some(source) = self.desired.source() else { return Ok(self.val.get()) };

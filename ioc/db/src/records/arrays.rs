@@ -13,6 +13,11 @@ macro_rules! array_record {
             self.elements.describe(describer);
         }
 
+        fn refresh(&self, _: Option<Transfer>, cycle: &mut Cycle) {
+            self.elements.note_count(cycle);
+            self.elements.publish(self, cycle);
+        }
+
         fn changed(&self, _val: &FieldInfo, cycle: &mut Cycle) -> Result<(), PutError> {
             self.elements.note_count(cycle);
             Ok(())
@@ -62,7 +67,10 @@ impl RecordType for Aai {
 impl RecordType for Aao {
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
         self.elements.allocate(cycle)?;
-        cycle.init_device(&self.out)?;
+        if let Started::Device(Some(_)) = cycle.init_device(&self.out)? {
+            cycle.record().udf.set(false);
+            self.elements.note_count(cycle);
+        }
         if self.desired.omsl.get() == OutputMode::ClosedLoop {
             self.elements.load(&self.desired.dol, "DOL", cycle)?;
         }

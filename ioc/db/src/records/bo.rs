@@ -15,6 +15,16 @@ impl RecordType for Bo {
         self.bit.process(self, cycle)
     }
 
+    fn refresh(&self, reading: Option<Transfer>, cycle: &mut Cycle) {
+        let bit = &self.bit;
+        if reading == Some(Transfer::Raw) {
+            bit.val.set((bit.raw.rval.get() != 0).into());
+            bit.readback.rbv.set(bit.raw.rval.get());
+        }
+        bit.check_alarms(cycle);
+        bit.post_monitors(self, cycle);
+    }
+
     fn describe(&self, describer: &mut Describer) {
         self.bit.describe(describer);
     }
@@ -59,8 +69,7 @@ impl OutputBit {
             self.convert();
         }
         cycle.stamp_time();
-        cycle.raise_if_undefined();
-        self.change.check_alarms(self.val.get(), self.states.severity(self.val.get()), cycle);
+        self.check_alarms(cycle);
         let action = cycle.invalid_action(self.desired.ivoa.get());
         if action == InvalidAction::Substitute && !cycle.is_resumed() {
             self.val.set(self.ivov.get());
@@ -73,9 +82,7 @@ impl OutputBit {
         if self.val.get() == 1 && self.high.get() > 0.0 {
             cycle.start_timer(self.high.get());
         }
-        let events = self.change.publish(fields, &self.val, cycle);
-        self.raw.post(events, cycle);
-        self.readback.post(events, cycle);
+        self.post_monitors(fields, cycle);
         Poll::Ready(())
     }
 
@@ -93,6 +100,17 @@ impl OutputBit {
             "HIGH" => describer.seconds(),
             _ => describer.metadata.control = describer.type_range(),
         }
+    }
+
+    fn check_alarms(&self, cycle: &mut Cycle) {
+        cycle.raise_if_undefined();
+        self.change.check_alarms(self.val.get(), self.states.severity(self.val.get()), cycle);
+    }
+
+    fn post_monitors(&self, fields: &impl Cells, cycle: &mut Cycle) {
+        let events = self.change.publish(fields, &self.val, cycle);
+        self.raw.post(events, cycle);
+        self.readback.post(events, cycle);
     }
 
     fn convert(&self) {

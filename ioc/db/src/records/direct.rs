@@ -116,6 +116,15 @@ impl RecordType for MbboDirect {
         Poll::Ready(())
     }
 
+    fn refresh(&self, reading: Option<Transfer>, cycle: &mut Cycle) {
+        if reading == Some(Transfer::Raw) {
+            self.val.set(self.bits.extract(self.rval.get()).cast_signed());
+            self.readback.rbv.set(self.rval.get());
+        }
+        self.show_bits();
+        self.post_monitors(cycle);
+    }
+
     fn changed(&self, field: &FieldInfo, cycle: &mut Cycle) -> Result<(), PutError> {
         if self.omsl.get() == OutputMode::ClosedLoop {
             self.show_bits();

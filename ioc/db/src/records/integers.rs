@@ -47,6 +47,10 @@ impl RecordType for Int64out {
         self.output.process(self, cycle, || true)
     }
 
+    fn refresh(&self, _: Option<Transfer>, cycle: &mut Cycle) {
+        self.output.refresh(self, cycle);
+    }
+
     delegate_to!(output);
 }
 
@@ -68,6 +72,11 @@ impl RecordType for Longout {
             self.pval.set(self.output.val.get());
         }
         outcome
+    }
+
+    fn refresh(&self, _: Option<Transfer>, cycle: &mut Cycle) {
+        self.pval.set(self.output.val.get());
+        self.output.refresh(self, cycle);
     }
 
     fn changed(&self, _out: &FieldInfo, _: &mut Cycle) -> Result<(), PutError> {
@@ -147,6 +156,11 @@ where
         }
         self.levels.publish(fields, &self.val, cycle);
         Poll::Ready(())
+    }
+
+    fn refresh(&self, fields: &impl Cells, cycle: &mut Cycle) {
+        self.levels.check_alarms(self.val.get(), cycle.record().time(), cycle);
+        self.levels.publish(fields, &self.val, cycle);
     }
 
     fn take_desired_value(&self, cycle: &mut Cycle) {

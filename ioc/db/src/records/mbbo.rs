@@ -16,7 +16,7 @@ impl RecordType for Mbbo {
         let started = cycle.init_device(&self.out)?;
         self.bits.start(&started);
         if let Started::Device(Some(Transfer::Raw)) = started {
-            self.val.set(self.states.decode(self.bits.extract(self.raw.rval.get())));
+            self.decode();
         }
         if has_constant || matches!(started, Started::Device(Some(_))) {
             cycle.record().udf.set(false);
@@ -46,10 +46,17 @@ impl RecordType for Mbbo {
             let _alarm_is_raised =
                 ready!(cycle.exchange(&self.out, self.simulation(), |cycle, path| self.write(cycle, path)));
         }
-        let events = self.change.publish(self, &self.val, cycle);
-        self.raw.post(events, cycle);
-        self.readback.post(events, cycle);
+        self.post_monitors(cycle);
         Poll::Ready(())
+    }
+
+    fn refresh(&self, reading: Option<Transfer>, cycle: &mut Cycle) {
+        if reading == Some(Transfer::Raw) {
+            self.decode();
+            self.readback.rbv.set(self.raw.rval.get());
+        }
+        self.change.check_alarms(self.val.get(), self.states.severity(self.val.get()), cycle);
+        self.post_monitors(cycle);
     }
 
     fn changed(&self, field: &FieldInfo, cycle: &mut Cycle) -> Result<(), PutError> {
@@ -73,6 +80,16 @@ impl Mbbo {
             Some(source) => cycle.read_into(source, &self.val).is_ok(),
             None => !cycle.raise_if_undefined(),
         }
+    }
+
+    fn decode(&self) {
+        self.val.set(self.states.decode(self.bits.extract(self.raw.rval.get())));
+    }
+
+    fn post_monitors(&self, cycle: &mut Cycle) {
+        let events = self.change.publish(self, &self.val, cycle);
+        self.raw.post(events, cycle);
+        self.readback.post(events, cycle);
     }
 
     fn convert(&self, cycle: &mut Cycle) {

@@ -65,6 +65,10 @@ impl RecordType for Stringout {
         Poll::Ready(())
     }
 
+    fn refresh(&self, _: Option<Transfer>, cycle: &mut Cycle) {
+        post_text(self, &self.val, &self.posting, remember(&self.val, &self.oval), cycle);
+    }
+
     fn simulation(&self) -> Option<&Simulation> {
         self.simulation.get()
     }

@@ -1,16 +1,18 @@
 //! The text of a regDev link: `device:offset[:[readback]] KEY=value ...`.
 
+use std::time::Duration;
+
 use rtioc_drivers::Width;
-use rtioc_syntax::number::{self, Radix};
 use rtioc_syntax::suggest;
 
 use super::format::Format;
+use super::offset::{Cursor, Offset};
 
 /// A parsed link. An option that was not given is `None`, so that one that makes no sense can be refused.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Address<'a> {
     pub device: &'a str,
-    pub offset: usize,
+    pub offset: Offset<&'a str>,
     /// Where an output reads its first value.
     pub readback: Option<usize>,
     pub format: Option<Format>,
@@ -20,6 +22,21 @@ pub struct Address<'a> {
     pub mask: Option<u64>,
     pub invert: Option<u64>,
     pub vector: Option<u32>,
+    /// Whether the type is `string`, whose format is that of one byte.
+    pub is_text: bool,
+    /// The elements in one access to a FIFO.
+    pub packing: Option<usize>,
+    /// The bytes from one element to the next.
+    pub feed: Option<isize>,
+    pub update: Option<Update>,
+}
+
+/// When an output reads its register again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Update {
+    Every(Duration),
+    /// When the device's `regDev updater` record asks.
+    Triggered,
 }
 
 pub fn parse(link: &str) -> Result<Address<'_>, String> {
@@ -29,12 +46,13 @@ pub fn parse(link: &str) -> Result<Address<'_>, String> {
         return Err("the link names no device: write `@device:offset`".to_owned());
     }
     let mut address = Address { device, ..Address::default() };
-    let mut cursor = Cursor { rest, depth: 0 };
+    let mut cursor = Cursor::new(rest);
     if cursor.take(':') {
         address.offset = cursor.offset()?;
         if cursor.take(':') {
             let is_given = cursor.rest.split_whitespace().next().is_some_and(|word| !word.contains('='));
-            address.readback = Some(if is_given { cursor.offset()? } else { address.offset });
+            let readback = if is_given { cursor.offset()? } else { address.offset };
+            address.readback = Some(readback.fixed().ok_or("a readback's offset cannot come from a record")?);
         }
     }
     cursor.rest.split_whitespace().try_for_each(|option| address.set(option))?;
@@ -75,7 +93,7 @@ impl Address<'_> {
     /// `L` and `H`, or their defaults, which are symmetric for a signed format.
     pub fn range(&self, format: Format) -> Result<(i128, i128), String> {
         let (least, most) = format.range();
-        let (low, high) = (self.low.unwrap_or(least.max(-most)), self.high.unwrap_or(most));
+        let (low, high) = (self.low.filter(|_| !self.is_text).unwrap_or(least.max(-most)), self.high.unwrap_or(most));
         if least <= low && low < high && high <= most {
             return Ok((low, high));
         }
@@ -88,14 +106,21 @@ impl Address<'_> {
             return Err(unknown("option", key, KEYS.iter().copied().flatten()));
         };
         match names[0] {
-            "T" => self.format = Some(format(value)?),
+            "T" if value.eq_ignore_ascii_case("string") => (self.format, self.is_text) = (Some(Format::BYTE), true),
+            "T" => (self.format, self.is_text) = (Some(format(value)?), false),
             "L" => self.low = Some(integer(option, value)?),
             "H" => self.high = Some(integer(option, value)?),
             "B" => self.bit = Some(integer(option, value)?),
             "M" => self.mask = Some(integer::<i128>(option, value)? as u64),
             "I" => self.invert = Some(integer::<i128>(option, value)? as u64),
             "V" => self.vector = Some(integer(option, value)?),
-            _ => return Err(format!("regDev's option `{key}` ({}) is not supported", names[1])),
+            "P" => self.packing = Some(integer(option, value)?).filter(|&packing| packing != 0),
+            "F" => self.feed = Some(integer(option, value)?).filter(|&feed| feed != 0),
+            _ if value.eq_ignore_ascii_case("T") => self.update = Some(Update::Triggered),
+            _ => {
+                let period = Duration::from_millis(integer::<u32>(option, value)?.into());
+                self.update = (!period.is_zero()).then_some(Update::Every(period));
+            }
         }
         Ok(())
     }
@@ -104,8 +129,7 @@ impl Address<'_> {
 fn format(name: &str) -> Result<Format, String> {
     match FORMATS.iter().find(|(names, _)| is_among(name, names)) {
         Some(&(_, format)) => Ok(format),
-        None if name.eq_ignore_ascii_case("string") => Err("regDev's type `string` is not supported".to_owned()),
-        None => Err(unknown("type", name, FORMATS.iter().flat_map(|(names, _)| *names))),
+        None => Err(unknown("type", name, FORMATS.iter().flat_map(|(names, _)| *names).chain(&["string"]))),
     }
 }
 
@@ -119,78 +143,9 @@ fn unknown<'a>(what: &str, word: &str, known: impl Iterator<Item = &'a &'a str>)
 }
 
 fn integer<T: TryFrom<i128>>(option: &str, text: &str) -> Result<T, String> {
-    let value = if text.starts_with('-') {
-        number::parse_i64(text.as_bytes(), Radix::Auto).map(i128::from)
-    } else {
-        number::parse_u64(text.as_bytes(), Radix::Auto).map(i128::from)
-    };
-    value
-        .ok()
-        .and_then(|value| value.try_into().ok())
-        .ok_or_else(|| format!("`{option}` needs a whole number in range"))
-}
-
-/// Evaluates constant expressions of `+`, `-`, `*` and parentheses.
-struct Cursor<'a> {
-    rest: &'a str,
-    depth: usize,
-}
-
-const MAX_DEPTH: usize = 32;
-const OVERFLOW: &str = "the offset overflows";
-
-impl Cursor<'_> {
-    fn offset(&mut self) -> Result<usize, String> {
-        let offset = self.sum()?;
-        offset.try_into().map_err(|_| format!("the offset, {offset}, is negative"))
-    }
-
-    fn sum(&mut self) -> Result<i64, String> {
-        let mut sum = self.product()?;
-        loop {
-            let next = if self.take('+') {
-                sum.checked_add(self.product()?)
-            } else if self.take('-') {
-                sum.checked_sub(self.product()?)
-            } else {
-                return Ok(sum);
-            };
-            sum = next.ok_or(OVERFLOW)?;
-        }
-    }
-
-    fn product(&mut self) -> Result<i64, String> {
-        let mut product = self.operand()?;
-        while self.take('*') {
-            product = product.checked_mul(self.operand()?).ok_or(OVERFLOW)?;
-        }
-        Ok(product)
-    }
-
-    fn operand(&mut self) -> Result<i64, String> {
-        if self.take('(') {
-            self.depth += 1;
-            if self.depth > MAX_DEPTH {
-                return Err(format!("the offset is nested more than {MAX_DEPTH} deep"));
-            }
-            let inner = self.sum()?;
-            self.depth -= 1;
-            return if self.take(')') { Ok(inner) } else { Err("the offset lacks a `)`".to_owned()) };
-        }
-        let sign = if self.take('-') { -1 } else { 1 };
-        let text = self.rest.trim_start();
-        let word;
-        (word, self.rest) = text.split_at(text.find([':', '+', '-', '*', '(', ')', ' ', '\t']).unwrap_or(text.len()));
-        match number::parse_i64(word.as_bytes(), Radix::Auto) {
-            Ok(value) => Ok(sign * value),
-            Err(_) if word.is_empty() || word.contains('=') => Err("the offset lacks a number".to_owned()),
-            Err(_) => Err(format!("`{word}` is not a number, and an offset read from a record is not supported")),
-        }
-    }
-
-    fn take(&mut self, wanted: char) -> bool {
-        self.rest.trim_start().strip_prefix(wanted).map(|rest| self.rest = rest).is_some()
-    }
+    let mut cursor = Cursor::new(text);
+    let value = cursor.constant().ok().filter(|_| cursor.rest.is_empty()).and_then(|value| value.try_into().ok());
+    value.ok_or_else(|| format!("`{option}` needs a whole number in range"))
 }
 
 #[cfg(test)]
@@ -207,28 +162,35 @@ mod tests {
             ("@card:8:2*2 T=int32", 8, Some(4)),
         ] {
             let address = parse(link).unwrap();
-            assert_eq!((address.device, address.offset, address.readback), ("card", offset, readback), "{link}");
+            assert_eq!((address.offset.fixed(), address.readback), (Some(offset), readback), "{link}");
         }
+    }
+
+    #[test]
+    fn an_offset_may_be_a_linear_function_of_one_record() {
+        let offset = parse("@card:('row:index'-1)*8+0x100 T=int32").unwrap().offset;
+        assert_eq!(offset, Offset { constant: 0xf8, term: Some(("row:index", 8)) });
     }
 
     #[test]
     fn keys_and_types_have_their_long_names_in_any_case() {
         let long = parse("@c:0 TYPE=Word Low=-5 HI=0xffffffffffffffff bit=3 Mask=0xf0 INV=1 irq=2").unwrap();
-        assert_eq!(long, parse("@c:0 T=uint16 L=-5 H=18446744073709551615 B=3 M=240 I=1 V=2").unwrap());
+        assert_eq!(long, parse("@c:0 T=uint16 L=-5 H=18446744073709551615 B=3 M=15*16 I=1 V=2").unwrap());
         assert_eq!((long.low, long.high), (Some(-5), Some(u64::MAX.into())));
     }
 
     #[test]
-    fn what_is_wrong_or_unsupported_is_refused_by_name() {
+    fn what_is_wrong_is_refused_by_name() {
         for (link, expected) in [
-            ("@c:0 U=100", "option `U` (update) is not supported"),
-            ("@c:0 T=string", "`string` is not supported"),
-            ("@c:index*4", "`index` is not a number, and an offset read from a record"),
+            ("@c:0 U=soon", "`U=soon` needs a whole number"),
+            ("@c:index*4:", "a readback's offset cannot come from a record"),
+            ("@c:index*other", "only one record"),
+            ("@c:'index", "lacks its closing"),
             ("@c:0 T=itn32", "did you mean `int32`?"),
             ("@c:0 maks=1", "did you mean `mask`?"),
             ("@c:4-8", "negative"),
             ("@c:0 B=-1", "`B=-1`"),
-            ("@c:0x7fffffffffffffff*2", "overflows"),
+            ("@c:0x7fffffffffffffff*4", "overflows"),
             (&format!("@c:{}", "(".repeat(10_000)), "nested"),
         ] {
             let error = parse(link).unwrap_err();
@@ -251,7 +213,11 @@ mod tests {
         for _ in 0..300 {
             let (text, value) = expression(&mut random, 3);
             let link = format!("@c:{text}");
-            assert_eq!(parse(&link).ok().map(|address| address.offset), usize::try_from(value).ok(), "{link}");
+            assert_eq!(
+                parse(&link).ok().and_then(|address| address.offset.fixed()),
+                usize::try_from(value).ok(),
+                "{link}"
+            );
             assert!((3..link.len()).all(|cut| parse(&link[..cut]).is_err()), "{link}");
         }
     }

@@ -4,15 +4,16 @@ use rtioc_db::breakpoints::Converted;
 use rtioc_db::records::{Ai, Ao, Calcout, Conversion};
 use rtioc_db::{Cycle, Field, Transfer};
 
-use super::port::{Fault, Part, Port};
+use super::port::{Part, Port};
 use super::{Holds, OnRegister};
+use crate::access::Fault;
 
 impl OnRegister for Ai {
     const HOLDS: Holds = Holds::Real;
     const IS_OUTPUT: bool = false;
 
     #[inline]
-    fn read(&self, port: &Port, cycle: &mut Cycle) -> Result<Transfer, Fault> {
+    fn read(&self, port: Port<'_>, cycle: &mut Cycle) -> Result<Transfer, Fault> {
         let scaling = || {
             let scaling = self.scaling.or_defaults();
             (&scaling.conversion, scaling.aslo.get())
@@ -28,7 +29,7 @@ impl OnRegister for Ao {
     const HOLDS: Holds = Holds::Real;
     const IS_OUTPUT: bool = true;
 
-    fn read(&self, port: &Port, cycle: &mut Cycle) -> Result<Transfer, Fault> {
+    fn read(&self, port: Port<'_>, cycle: &mut Cycle) -> Result<Transfer, Fault> {
         // The record fits its line only after the first value is read, which is too late for a wide count.
         self.scaling.get().inspect(|scaling| scaling.conversion.fit_line(cycle));
         Ok(read(port, &self.raw.rval, || output_scaling(self), cycle)?.map_or(Transfer::Raw, |value| {
@@ -38,7 +39,7 @@ impl OnRegister for Ao {
     }
 
     #[inline]
-    fn transfer(&self, port: &Port, cycle: &mut Cycle) -> Result<Transfer, Fault> {
+    fn transfer(&self, port: Port<'_>, cycle: &mut Cycle) -> Result<Transfer, Fault> {
         let value = self.oval.get();
         if port.format.is_real() {
             let (conversion, slope) = output_scaling(self);
@@ -61,17 +62,14 @@ impl OnRegister for Ao {
 impl OnRegister for Calcout {
     const HOLDS: Holds = Holds::Real;
     const IS_OUTPUT: bool = true;
+    const READS_BACK: bool = false;
 
-    fn set_up(&self, port: &Port, _: Option<u32>) -> Result<(), String> {
-        if port.has_readback() { Err("a calcout computes its value, and takes no readback".to_owned()) } else { Ok(()) }
-    }
-
-    fn read(&self, _: &Port, _: &mut Cycle) -> Result<Transfer, Fault> {
+    fn read(&self, _: Port<'_>, _: &mut Cycle) -> Result<Transfer, Fault> {
         Err(Fault::NoNumber)
     }
 
     #[inline]
-    fn transfer(&self, port: &Port, _: &mut Cycle) -> Result<Transfer, Fault> {
+    fn transfer(&self, port: Port<'_>, _: &mut Cycle) -> Result<Transfer, Fault> {
         write(port, self.oval.get()).map(|()| Transfer::Value)
     }
 }
@@ -79,7 +77,7 @@ impl OnRegister for Calcout {
 /// Leaves a count in RVAL for the record to convert, if it fits. Anything else comes back in engineering units.
 #[inline]
 fn read<'a>(
-    port: &Port,
+    port: Port<'_>,
     rval: &Field<i32>,
     scaling: impl FnOnce() -> (&'a Conversion, f64),
     cycle: &Cycle,
@@ -102,7 +100,7 @@ fn read<'a>(
 
 /// A register of whole numbers drops the fraction.
 #[inline]
-fn write(port: &Port, value: f64) -> Result<(), Fault> {
+fn write(port: Port<'_>, value: f64) -> Result<(), Fault> {
     match value {
         _ if value.is_nan() => Err(Fault::NoNumber),
         _ if port.format.is_real() => port.write(Part::WHOLE, port.format.bits_of_real(value)),

@@ -3,15 +3,16 @@
 use rtioc_db::records::{Bi, BitField, Bo, Mbbi, MbbiDirect, Mbbo, MbboDirect, SixteenStates, TwoStates};
 use rtioc_db::{Cycle, Field, Transfer};
 
-use super::port::{Fault, Part, Port};
+use super::port::{Part, Port, Wiring};
 use super::{Holds, OnRegister};
+use crate::access::Fault;
 
 impl OnRegister for Bi {
     const HOLDS: Holds = Holds::Bit;
     const IS_OUTPUT: bool = false;
 
-    fn set_up(&self, port: &Port, bit: Option<u32>) -> Result<(), String> {
-        choose_bit(&self.states, port, bit)
+    fn set_up(&self, wiring: &Wiring) -> Result<(), String> {
+        choose_bit(&self.states, wiring)
     }
 
     #[inline]
@@ -20,9 +21,8 @@ impl OnRegister for Bi {
     }
 
     #[inline]
-    fn read(&self, port: &Port, _: &mut Cycle) -> Result<Transfer, Fault> {
-        self.raw.rval.set(port.read(self.part())? as u32);
-        Ok(Transfer::Raw)
+    fn read(&self, port: Port<'_>, _: &mut Cycle) -> Result<Transfer, Fault> {
+        read_word(port, self.part(), &self.raw.rval)
     }
 }
 
@@ -30,8 +30,8 @@ impl OnRegister for Bo {
     const HOLDS: Holds = Holds::Bit;
     const IS_OUTPUT: bool = true;
 
-    fn set_up(&self, port: &Port, bit: Option<u32>) -> Result<(), String> {
-        choose_bit(&self.bit.states, port, bit)
+    fn set_up(&self, wiring: &Wiring) -> Result<(), String> {
+        choose_bit(&self.bit.states, wiring)
     }
 
     #[inline]
@@ -39,57 +39,53 @@ impl OnRegister for Bo {
         Part { mask: self.bit.states.mask.get().into(), shift: None }
     }
 
-    fn read(&self, port: &Port, _: &mut Cycle) -> Result<Transfer, Fault> {
-        self.bit.raw.rval.set(port.read(self.part())? as u32);
-        Ok(Transfer::Raw)
+    fn read(&self, port: Port<'_>, _: &mut Cycle) -> Result<Transfer, Fault> {
+        read_word(port, self.part(), &self.bit.raw.rval)
     }
 
     #[inline]
-    fn transfer(&self, port: &Port, _: &mut Cycle) -> Result<Transfer, Fault> {
+    fn transfer(&self, port: Port<'_>, _: &mut Cycle) -> Result<Transfer, Fault> {
         port.write(self.part(), self.bit.raw.rval.get().into()).map(|()| Transfer::Raw)
     }
 }
 
+/// What the four types that hold a field of bits have in common.
+macro_rules! field_of_bits {
+    (output: $is_output:literal) => {
+        const HOLDS: Holds = Holds::Bits;
+        const IS_OUTPUT: bool = $is_output;
+
+        fn set_up(&self, _: &Wiring) -> Result<(), String> {
+            shift_mask(&self.bits)
+        }
+
+        #[inline]
+        fn part(&self) -> Part {
+            field_part(&self.bits)
+        }
+    };
+}
+
 impl OnRegister for Mbbi {
-    const HOLDS: Holds = Holds::Bits;
-    const IS_OUTPUT: bool = false;
-
-    fn set_up(&self, _: &Port, _: Option<u32>) -> Result<(), String> {
-        shift_mask(&self.bits)
-    }
+    field_of_bits!(output: false);
 
     #[inline]
-    fn part(&self) -> Part {
-        field_part(&self.bits)
-    }
-
-    #[inline]
-    fn read(&self, port: &Port, _: &mut Cycle) -> Result<Transfer, Fault> {
-        self.raw.rval.set(port.read(self.part())? as u32);
+    fn read(&self, port: Port<'_>, _: &mut Cycle) -> Result<Transfer, Fault> {
+        read_word(port, self.part(), &self.raw.rval)?;
         Ok(choose_state(&self.states, self.bits.extract(self.raw.rval.get()), &self.val))
     }
 }
 
 impl OnRegister for Mbbo {
-    const HOLDS: Holds = Holds::Bits;
-    const IS_OUTPUT: bool = true;
+    field_of_bits!(output: true);
 
-    fn set_up(&self, _: &Port, _: Option<u32>) -> Result<(), String> {
-        shift_mask(&self.bits)
-    }
-
-    #[inline]
-    fn part(&self) -> Part {
-        field_part(&self.bits)
-    }
-
-    fn read(&self, port: &Port, _: &mut Cycle) -> Result<Transfer, Fault> {
-        self.raw.rval.set(port.read(self.part())? as u32);
+    fn read(&self, port: Port<'_>, _: &mut Cycle) -> Result<Transfer, Fault> {
+        read_word(port, self.part(), &self.raw.rval)?;
         Ok(choose_state(&self.states, self.bits.extract(self.raw.rval.get()), &self.val))
     }
 
     #[inline]
-    fn transfer(&self, port: &Port, _: &mut Cycle) -> Result<Transfer, Fault> {
+    fn transfer(&self, port: Port<'_>, _: &mut Cycle) -> Result<Transfer, Fault> {
         let word =
             if has_raw_values(&self.states) { self.raw.rval.get() } else { self.bits.place(self.val.get().into()) };
         port.write(self.part(), word.into()).map(|()| Transfer::Raw)
@@ -97,53 +93,36 @@ impl OnRegister for Mbbo {
 }
 
 impl OnRegister for MbbiDirect {
-    const HOLDS: Holds = Holds::Bits;
-    const IS_OUTPUT: bool = false;
-
-    fn set_up(&self, _: &Port, _: Option<u32>) -> Result<(), String> {
-        shift_mask(&self.bits)
-    }
+    field_of_bits!(output: false);
 
     #[inline]
-    fn part(&self) -> Part {
-        field_part(&self.bits)
-    }
-
-    #[inline]
-    fn read(&self, port: &Port, _: &mut Cycle) -> Result<Transfer, Fault> {
-        self.raw.rval.set(port.read(self.part())? as u32);
-        Ok(Transfer::Raw)
+    fn read(&self, port: Port<'_>, _: &mut Cycle) -> Result<Transfer, Fault> {
+        read_word(port, self.part(), &self.raw.rval)
     }
 }
 
 impl OnRegister for MbboDirect {
-    const HOLDS: Holds = Holds::Bits;
-    const IS_OUTPUT: bool = true;
+    field_of_bits!(output: true);
 
-    fn set_up(&self, _: &Port, _: Option<u32>) -> Result<(), String> {
-        shift_mask(&self.bits)
+    fn read(&self, port: Port<'_>, _: &mut Cycle) -> Result<Transfer, Fault> {
+        read_word(port, self.part(), &self.rval)
     }
 
     #[inline]
-    fn part(&self) -> Part {
-        field_part(&self.bits)
-    }
-
-    #[inline]
-    fn read(&self, port: &Port, _: &mut Cycle) -> Result<Transfer, Fault> {
-        self.rval.set(port.read(self.part())? as u32);
-        Ok(Transfer::Raw)
-    }
-
-    #[inline]
-    fn transfer(&self, port: &Port, _: &mut Cycle) -> Result<Transfer, Fault> {
+    fn transfer(&self, port: Port<'_>, _: &mut Cycle) -> Result<Transfer, Fault> {
         port.write(self.part(), self.rval.get().into()).map(|()| Transfer::Raw)
     }
 }
 
-fn choose_bit(states: &TwoStates, port: &Port, bit: Option<u32>) -> Result<(), String> {
+#[inline]
+fn read_word(port: Port<'_>, part: Part, rval: &Field<u32>) -> Result<Transfer, Fault> {
+    rval.set(port.read(part)? as u32);
+    Ok(Transfer::Raw)
+}
+
+fn choose_bit(states: &TwoStates, wiring: &Wiring) -> Result<(), String> {
     // MASK has 32 bits, whatever the register's width.
-    let (bit, bits) = (bit.unwrap_or(0), port.format.bits().min(u32::BITS));
+    let (bit, bits) = (wiring.bit.unwrap_or(0), wiring.format.bits().min(u32::BITS));
     if bit >= bits {
         return Err(format!("there is no bit {bit}: the record reaches bits 0 to {} of this register", bits - 1));
     }

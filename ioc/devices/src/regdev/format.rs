@@ -13,6 +13,9 @@ pub enum Format {
 }
 
 impl Format {
+    pub const BYTE: Self = Self::Unsigned(Width::U8);
+
+    #[inline]
     pub fn width(self) -> Width {
         match self {
             Self::Signed(width) | Self::Unsigned(width) | Self::Bcd(width) => width,

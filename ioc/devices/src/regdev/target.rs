@@ -1,0 +1,137 @@
+//! What regDev keeps for each device.
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use rtioc_db::InterruptSource;
+use rtioc_drivers::{Fault, Transport, Width, Window};
+use rtioc_rt::pi_mutex::PiLock;
+
+use crate::card::Card;
+
+/// A device, as regDev's records see it.
+pub struct Target {
+    pub card: &'static Card,
+    pub block: OnceLock<Block>,
+    pub simulation: OnceLock<&'static Simulation>,
+    /// The `regDev stat` records that wait for the connection to change.
+    pub connection_changed: &'static InterruptSource,
+}
+
+impl Target {
+    pub fn new(card: &'static Card) -> Self {
+        let connection_changed = InterruptSource::new(format!("{} connection", card.device.name()));
+        Self { card, block: OnceLock::new(), simulation: OnceLock::new(), connection_changed }
+    }
+
+    /// Where records read and write.
+    pub fn window(&self) -> &Window {
+        self.block.get().map_or(self.card.device.window(), |block| &block.copy)
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.card.device.is_connected() && self.simulation.get().is_none_or(|simulation| simulation.is_connected())
+    }
+}
+
+/// A copy of all of a device's registers. Records use the copy, and those of PRIO HIGH move it.
+pub struct Block {
+    copy: Window,
+    /// The same two, with their bytes as they lie, so that a transfer of any width keeps the order.
+    plain_copy: Window,
+    plain_device: Window,
+    moving: PiLock,
+    /// Whether the last read reached the device.
+    is_sound: AtomicBool,
+    pub received: &'static InterruptSource,
+    pub sent: &'static InterruptSource,
+}
+
+impl Block {
+    /// Starts from the device's own contents, so that the first write does not put zeros where no record is.
+    pub fn new(card: &Card) -> Result<Self, String> {
+        let (name, device) = (card.device.name(), card.device.window());
+        let plain_copy = Window::anonymous(device.size()).map_err(|cause| format!("no room for the block: {cause}"))?;
+        let block = Self {
+            copy: plain_copy.swapped(device.swap()),
+            plain_copy,
+            plain_device: device.swapped(device.swap()),
+            moving: PiLock::new(),
+            is_sound: AtomicBool::new(false),
+            received: InterruptSource::new(format!("{name} block received")),
+            sent: InterruptSource::new(format!("{name} block sent")),
+        };
+        block.receive(Width::U32).map_err(|fault| format!("the block cannot be read: {fault}"))?;
+        Ok(block)
+    }
+
+    pub fn receive(&self, width: Width) -> Result<(), Fault> {
+        let outcome = self.transfer(&self.plain_device, &self.plain_copy, width);
+        self.is_sound.store(outcome.is_ok(), Relaxed);
+        self.received.request();
+        outcome
+    }
+
+    /// Refuses to pass on a copy that a failed read has left half old.
+    pub fn send(&self, width: Width) -> Result<(), Fault> {
+        self.check()?;
+        self.transfer(&self.plain_copy, &self.plain_device, width)?;
+        self.sent.request();
+        Ok(())
+    }
+
+    pub fn check(&self) -> Result<(), Fault> {
+        if self.is_sound.load(Relaxed) { Ok(()) } else { Err(Fault::Gone) }
+    }
+
+    fn transfer(&self, from: &Window, to: &Window, width: Width) -> Result<(), Fault> {
+        let _one_at_a_time = self.moving.lock();
+        let whole = from.size() - from.size() % width.bytes();
+        let body = (0..whole).step_by(width.bytes()).map(|offset| (offset, width));
+        let tail = (whole..from.size()).map(|offset| (offset, Width::U8));
+        body.chain(tail).try_for_each(|(offset, width)| to.write(offset, width, from.read(offset, width)?))
+    }
+}
+
+/// The memory of `simRegDevConfigure`. Every write is an interrupt.
+pub struct Simulation {
+    memory: Window,
+    is_connected: AtomicBool,
+    pub changed: &'static InterruptSource,
+}
+
+impl Simulation {
+    pub fn new(name: &str, memory: Window) -> &'static Self {
+        let changed = InterruptSource::new(format!("{name} written"));
+        Box::leak(Box::new(Self { memory, is_connected: AtomicBool::new(true), changed }))
+    }
+
+    pub fn set_connected(&self, is_connected: bool) {
+        self.is_connected.store(is_connected, Relaxed);
+        self.changed.request();
+    }
+
+    fn is_connected(&self) -> bool {
+        self.is_connected.load(Relaxed)
+    }
+
+    fn memory(&self) -> Result<&Window, Fault> {
+        if self.is_connected() { Ok(&self.memory) } else { Err(Fault::Gone) }
+    }
+}
+
+impl Transport for &'static Simulation {
+    fn read(&self, offset: usize, width: Width) -> Result<u64, Fault> {
+        self.memory()?.read(offset, width)
+    }
+
+    fn write(&self, offset: usize, width: Width, value: u64) -> Result<(), Fault> {
+        self.memory()?.write(offset, width, value).map(|()| self.changed.request())
+    }
+}
+
+impl std::fmt::Debug for Simulation {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str(self.changed.name())
+    }
+}
