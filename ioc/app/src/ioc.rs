@@ -9,7 +9,7 @@ use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use rtioc_db::{Builder, Database, RunState};
 use rtioc_devices::regdev::RegDev;
-use rtioc_devices::{Cards, soft};
+use rtioc_devices::{Cards, explore, soft};
 use rtioc_syntax::{Diagnostic, environment};
 
 use crate::control::Identity;
@@ -67,6 +67,7 @@ impl Ioc {
         let channel_access = ChannelAccess::default();
         builder.set_link_provider(std::sync::Arc::new(channel_access.links.clone()));
         let regdev = RegDev::register(&mut builder, cards);
+        explore::register(&mut builder, cards);
         application.support.into_iter().for_each(|add| add(&mut builder));
         Box::leak(Box::new(Self {
             variables: Variables::new(),

@@ -32,6 +32,19 @@ impl Card {
         self.device.window().check(offset, width).map_err(|why| why.to_string())
     }
 
+    /// Refuses an offset from which some access of `extent` is outside the window, or not aligned.
+    pub(crate) fn check_all(&self, offset: usize, extent: Extent) -> Result<(), String> {
+        if extent.stride % extent.width.bytes() as isize != 0 {
+            return Err(format!("the stride must be a multiple of the register's {} bytes", extent.width.bytes()));
+        }
+        let [first, last] = extent.ends(offset);
+        self.check(first, extent.width)?;
+        match extent.stride {
+            ..0 if last > first => Err("the last element lies before the device's start".to_owned()),
+            _ => self.check(last, extent.width).map_err(|why| format!("the last element is out of reach: {why}")),
+        }
+    }
+
     /// Writes the bits of `mask` through one of the card's windows, without undoing another record's bits.
     #[inline]
     pub(crate) fn write(

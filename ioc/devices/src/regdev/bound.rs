@@ -80,7 +80,7 @@ impl<R: OnRegister> Device for Bound<R> {
             return Err("the record's mask and the link have no bit of the register in common".to_owned());
         }
         let extent = fields.extent(wiring)?;
-        fixed.iter().chain(readback).try_for_each(|&offset| wiring.check(offset, extent))?;
+        fixed.iter().chain(readback).try_for_each(|&offset| target.card.check_all(offset, extent))?;
         if fixed.is_none() {
             let offset = self.find_offset_record(cycle)?;
             computed.get_or_init(|| (offset, extent));

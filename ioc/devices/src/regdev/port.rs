@@ -91,23 +91,6 @@ impl Wiring {
         offset.filter(is_inside).map(|offset| self.at(offset)).ok_or(Fault::Access(rtioc_drivers::Fault::NoRegister))
     }
 
-    /// Refuses an offset at which some of `extent` is outside the window, or not aligned.
-    pub fn check(&self, offset: usize, extent: Extent) -> Result<(), String> {
-        if extent.stride % extent.width.bytes() as isize != 0 {
-            return Err(format!("`F` must be a multiple of the register's {} bytes", extent.width.bytes()));
-        }
-        let [first, last] = extent.ends(offset);
-        self.target.card.check(first, extent.width)?;
-        match extent.stride {
-            ..0 if last > first => Err("with this `F`, the last element lies before the device's start".to_owned()),
-            _ => self
-                .target
-                .card
-                .check(last, extent.width)
-                .map_err(|why| format!("the last element is out of reach: {why}")),
-        }
-    }
-
     /// Must be called for each output before the IOC runs, with the part that it writes.
     pub fn declare_output(&self, part: Part) {
         if self.mask & part.mask != self.format.width().mask() {
