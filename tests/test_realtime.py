@@ -174,7 +174,7 @@ def test_a_polled_vector_fires_when_its_counter_changes(ioc, card):
 
 def test_records_go_invalid_when_the_card_goes_away(ioc, card):
     status = 'record(bi, "up") { field(DTYP, "regDev stat") field(INP, "@card") field(PINI, "YES") }\n'
-    database = register("ai", "in", "0 V=0", 'field(SCAN, "I/O Intr")') + register("ao", "out", "8") + status
+    database = register("ai", "in", "0", 'field(SCAN, "I/O Intr")') + register("ao", "out", "8") + status
     running = card.start(ioc, database)
     assert value(running, "up.RVAL") == 1
     card.connection.close()

@@ -82,7 +82,7 @@ def test_an_output_starts_from_its_readback_only_if_asked(ioc, card):
 
 def test_every_faulty_address_is_refused_in_one_run(ioc, card):
     faults = {
-        register("ai", "a", "4096"): "4096",
+        register("ai", "a", "4096"): "main.db:1:",
         register("ai", "b", "0 U=100"): "a readback is for an output",
         register("waveform", "h", "4092", array("SHORT", 3)): "the last element is out of reach",
         register("waveform", "i", "2 F=-2", array("SHORT", 3)): "before the device's start",
@@ -93,7 +93,6 @@ def test_every_faulty_address_is_refused_in_one_run(ioc, card):
         register("lsi", "n", "4090 L=8"): "0x1001",
         register("bi", "c", "0 B=16"): "no bit 16",
         register("longin", "d", "0 T=float"): "whole numbers",
-        register("ai", "e", "0", 'field(SCAN, "I/O Intr")'): "main.db:5:",
         register("ai", "f", "0 V=9", 'field(SCAN, "I/O Intr")'): "no interrupt vector 9",
         register("ai", "g", "0").replace("@card", "@crad"): "did you mean `card`?",
     }

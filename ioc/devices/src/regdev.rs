@@ -94,6 +94,20 @@ impl RegDev {
         Ok(())
     }
 
+    /// Puts the vectors of the records loaded so far among [`Cards::vectors`], ahead of iocInit, which reports any fault.
+    pub fn name_vectors(&self, builder: &Builder) {
+        for record in builder.records() {
+            let support = builder.choices(record.kind().name).get(usize::from(record.dtyp.get()));
+            if support.is_some_and(|name| NAMES.contains(&name.as_str()))
+                && let Ok(address) = address::parse(&record.address())
+                && let Ok(target) = self.target(address.device)
+                && let Trigger::Vector(number) = trigger(record, target, &address, false)
+            {
+                target.card.vector(number);
+            }
+        }
+    }
+
     /// Starts the thread that updates outputs, if any record needs it.
     pub fn start(&'static self, db: &'static Database) -> io::Result<()> {
         self.updates.start(db)
@@ -124,19 +138,6 @@ impl RegDev {
             self.updates.watch(target);
         }
         Ok(Box::new(Connection { target, fields, source }))
-    }
-}
-
-/// Puts the vectors of the records loaded so far among [`Cards::vectors`], ahead of iocInit, which reports any fault.
-pub fn name_vectors(builder: &Builder, cards: &Cards) {
-    for record in builder.records() {
-        let support = builder.choices(record.kind().name).get(usize::from(record.dtyp.get()));
-        if support.is_some_and(|name| name.starts_with(NAMES[0]))
-            && let Ok(Address { device, vector: Some(number), .. }) = address::parse(&record.address())
-            && let Ok(card) = cards.find(device)
-        {
-            card.vector(number);
-        }
     }
 }
 
@@ -199,23 +200,24 @@ fn parse(link: LinkText<'_>) -> Result<Address<'_>, String> {
     }
 }
 
-fn interrupt_source(
-    record: &Record,
-    target: &Target,
-    address: &Address<'_>,
-    is_output: bool,
-) -> Result<Option<&'static InterruptSource>, String> {
-    Ok(match (target.block.get(), target.simulation.get(), address.vector) {
+/// What processes a record when its SCAN is `I/O Intr`.
+enum Trigger {
+    None,
+    Software(&'static InterruptSource),
+    Vector(u32),
+}
+
+fn trigger(record: &Record, target: &Target, address: &Address<'_>, is_output: bool) -> Trigger {
+    match (target.block.get(), target.simulation.get(), address.vector) {
         (Some(block), ..) if record.prio.get() != Priority::High => {
-            Some(if is_output { block.sent } else { block.received })
+            Trigger::Software(if is_output { block.sent } else { block.received })
         }
-        (_, Some(simulation), _) if !is_output => Some(simulation.changed),
-        (.., Some(number)) => Some(target.card.vector(number).claim()?),
-        _ if record.scan.get() == scan::INTERRUPT => {
-            return Err("SCAN is I/O Intr, but the link names no vector: add one, as `V=0`".to_owned());
-        }
-        _ => None,
-    })
+        (_, Some(simulation), _) if !is_output => Trigger::Software(simulation.changed),
+        (.., Some(number)) => Trigger::Vector(number),
+        // Without `V` it is the device's own interrupt.
+        _ if record.scan.get() == scan::INTERRUPT => Trigger::Vector(0),
+        _ => Trigger::None,
+    }
 }
 
 /// `regDev stat`.

@@ -49,6 +49,7 @@ impl Ioc {
         let mut builder = builder.ok_or_else(|| vec![Diagnostic::error("another shell has called iocInit")])?;
         // The IOC's own records come last, since a site's `menuScan` must come before any record.
         if let Some(prefix) = self.stats_prefix.get() {
+            self.regdev.name_vectors(&builder);
             pvs::load(&mut builder, self.cards, prefix)?;
             if self.settings.has_exit_record {
                 exit_record::load(&mut builder, prefix)?;

@@ -4,7 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use rtioc_db::{Builder, Database, OwnedValues, PutData, ThreadStats};
-use rtioc_devices::{Cards, regdev};
+use rtioc_devices::Cards;
 use rtioc_rt::alloc_guard::realtime_allocations;
 use rtioc_rt::thread::{self, Class, Spec};
 use rtioc_syntax::Diagnostic;
@@ -27,7 +27,6 @@ pub fn check_prefix(prefix: &str) -> Result<(), String> {
 
 /// Adds the records for the threads that `builder` will have.
 pub fn load(builder: &mut Builder, cards: &Cards, prefix: &str) -> Result<(), Vec<Diagnostic>> {
-    regdev::name_vectors(builder, cards);
     let scan = |name| ThreadLatency { name, ..super::of_scan(&ThreadStats::default()) };
     let mut threads: Vec<_> = builder.thread_names().into_iter().map(scan).collect();
     threads.extend(cards.vectors().into_iter().map(super::of_interrupt));

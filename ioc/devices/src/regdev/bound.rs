@@ -11,7 +11,7 @@ use super::offset::Offset;
 use super::port::{Port, Wiring};
 use super::target::{Block, Target};
 use super::updates::Output;
-use super::{Holds, OnRegister, RegDev};
+use super::{Holds, OnRegister, RegDev, Trigger};
 use crate::access::{Extent, Fault};
 
 pub struct Bound<R: 'static> {
@@ -54,7 +54,11 @@ impl<R: OnRegister> Bound<R> {
                 term: offset.term.map(|(name, factor)| (name.to_owned(), factor)),
             },
             update,
-            source: super::interrupt_source(record, target, &address, R::IS_OUTPUT)?,
+            source: match super::trigger(record, target, &address, R::IS_OUTPUT) {
+                Trigger::None => None,
+                Trigger::Software(source) => Some(source),
+                Trigger::Vector(number) => Some(target.card.vector(number).claim()?),
+            },
             regdev,
         })
     }
