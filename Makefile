@@ -11,7 +11,7 @@ VENV = target/venv
 PYTHON_TOOLS = $(VENV)/installed
 PYTHON_TESTS = $(wildcard tests/test_*.py)
 
-.PHONY: build run test test-rust test-loom test-conformance test-python bench lint
+.PHONY: build run test test-rust test-loom test-conformance test-python test-guest bench lint
 
 build:
 	cargo build --locked --release
@@ -33,6 +33,10 @@ test-conformance: build
 
 test-python: build $(PYTHON_TOOLS)
 	$(VENV)/bin/python -B -m pytest $(PYTHON_TESTS)
+
+# Boots Debian's PREEMPT_RT kernel under QEMU. It needs apt on x86-64, to unpack both into the user's cache.
+test-guest: build $(PYTHON_TOOLS)
+	$(VENV)/bin/python -B -m pytest tests/guest
 
 # The latency scenarios need two CPUs and the right to SCHED_FIFO; `make bench BENCH="scale ca"` needs no privilege.
 bench: build

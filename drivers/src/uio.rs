@@ -133,13 +133,18 @@ enum Unmask {
 
 impl Mask for Unmask {
     fn unmask(&self) {
-        const COMMAND_HIGH: u64 = 5;
-        const INTERRUPT_DISABLE: u8 = 1 << 2;
-        let mut byte = [0];
         let _ = match self {
             Self::Driver(file) => nix::unistd::write(file, &UNMASK).map(drop).map_err(Into::into),
-            Self::Config(config) => (config.read_exact_at(&mut byte, COMMAND_HIGH))
-                .and_then(|()| config.write_all_at(&[byte[0] & !INTERRUPT_DISABLE], COMMAND_HIGH)),
+            Self::Config(config) => clear_interrupt_disable(config),
         };
     }
+}
+
+/// With the whole register, as the kernel does: after a write of one byte, QEMU forgets an interrupt that is pending.
+fn clear_interrupt_disable(config: &File) -> std::io::Result<()> {
+    const COMMAND: u64 = 4;
+    const INTERRUPT_DISABLE: u16 = 1 << 10;
+    let mut command = [0; 2];
+    config.read_exact_at(&mut command, COMMAND)?;
+    config.write_all_at(&(u16::from_le_bytes(command) & !INTERRUPT_DISABLE).to_le_bytes(), COMMAND)
 }

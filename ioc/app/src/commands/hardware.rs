@@ -117,10 +117,8 @@ fn configure_mmap(shell: &mut Shell, args: &Args<'_>) -> Outcome {
     if source.is_some_and(|source| source.starts_with(|c: char| c.is_ascii_digit())) || args.integer::<i64>(5)? != 0 {
         return Err("a VME interrupt vector or level needs a VME address space".into());
     }
-    if space.block {
-        return Err("the flag `block` is not supported".into());
-    }
-    add(shell, args, |name| space.open(name, base, bytes, source.map(Path::new)))
+    add(shell, args, |name| space.open(name, base, bytes, source.map(Path::new)))?;
+    if space.block { Ok(shell.ioc.regdev.use_blocks(args.text(0))?) } else { Ok(()) }
 }
 
 fn show_pci(shell: &mut Shell, args: &Args<'_>) -> Outcome {
