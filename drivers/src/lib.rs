@@ -8,6 +8,7 @@ pub mod mmap;
 pub mod pci;
 pub mod uio;
 pub mod vfio;
+pub mod vme;
 
 mod device;
 mod interrupt;

@@ -13,6 +13,7 @@ mod running;
 mod scans;
 mod scripting;
 mod show;
+mod vme;
 
 pub use host::publish_working_directory;
 pub use needless::REGISTER;
@@ -33,6 +34,7 @@ pub fn built_in() -> impl Iterator<Item = Command> {
         running::COMMANDS,
         scans::COMMANDS,
         scripting::COMMANDS,
+        vme::COMMANDS,
     ];
     subjects.into_iter().flatten().copied()
 }

@@ -9,6 +9,7 @@ use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use rtioc_db::{Builder, Database, RunState};
 use rtioc_devices::regdev::RegDev;
+use rtioc_devices::vme::Vme;
 use rtioc_devices::{Cards, explore, soft};
 use rtioc_syntax::{Diagnostic, environment};
 
@@ -23,6 +24,7 @@ pub struct Ioc {
     pub(crate) variables: Variables,
     pub(crate) cards: &'static Cards,
     pub(crate) regdev: &'static RegDev,
+    pub(crate) vme: &'static Vme,
     pub(crate) channel_access: ChannelAccess,
     settings: Settings,
     commands: BTreeMap<&'static str, Command>,
@@ -68,11 +70,13 @@ impl Ioc {
         builder.set_link_provider(std::sync::Arc::new(channel_access.links.clone()));
         let regdev = RegDev::register(&mut builder, cards);
         explore::register(&mut builder, cards);
+        let vme = Vme::register(&mut builder, cards);
         application.support.into_iter().for_each(|add| add(&mut builder));
         Box::leak(Box::new(Self {
             variables: Variables::new(),
             cards,
             regdev,
+            vme,
             channel_access,
             settings,
             commands: commands::built_in().chain(application.commands).map(|command| (command.name, command)).collect(),

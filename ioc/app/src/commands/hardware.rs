@@ -60,9 +60,9 @@ pub const COMMANDS: &[Command] = &[
             Parameter::optional(
                 "space",
                 Text,
-                "the file or `sim`, then flags such as &SwapDWords; /dev/mem if left out",
+                "the file, `sim`, or VME's 16, 24, 32 or csr, then flags such as &SwapDWords; /dev/mem if left out",
             ),
-            Parameter::optional("source", Text, "the UIO device that is vector 0"),
+            Parameter::optional("source", Text, "the UIO device or the VME vector that is vector 0"),
             Parameter::optional("level", Integer, "a VME interrupt level"),
         ],
         configure_mmap,
@@ -110,8 +110,10 @@ fn configure_dma(shell: &mut Shell, args: &Args<'_>) -> Outcome {
 
 fn configure_mmap(shell: &mut Shell, args: &Args<'_>) -> Outcome {
     let (base, bytes, space): (u64, usize, mmap::Space) = (args.integer(1)?, args.integer(2)?, args.text(3).parse()?);
-    if let mmap::Memory::Vme(space) = &space.memory {
-        return Err(format!("the VME address space `{space}` is not supported").into());
+    if let (mmap::Memory::Vme(name), false) = (&space.memory, space.block) {
+        let (region, wiring) = super::vme::mapping(name, base, bytes, args)?;
+        let bus = shell.ioc.vme.bus();
+        return add(shell, args, |name| bus?.device(name, region, space.swap, wiring).map_err(|why| why.to_string()));
     }
     let source = args.given(4).filter(|&source| source != "0");
     if source.is_some_and(|source| source.starts_with(|c: char| c.is_ascii_digit())) || args.integer::<i64>(5)? != 0 {

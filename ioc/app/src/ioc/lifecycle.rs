@@ -71,12 +71,14 @@ impl Ioc {
             pvs::start(db, self.cards, prefix).map_err(no_thread)?;
         }
         self.regdev.start(db).map_err(no_thread)?;
+        self.vme.start(db).map_err(no_thread)?;
         self.cards.start(db).map_err(no_thread)?;
         warnings.extend(self.channel_access.start_server(db)?.map(Diagnostic::warning));
         memory::trim();
 
         let mut shortfalls = thread::shortfalls();
         shortfalls.extend(self.cards.favour_interrupts());
+        shortfalls.extend(self.vme.bus().ok().and_then(|bus| bus.favour().err()));
         shortfalls.extend(self.lock_memory().err());
         if self.settings.requires_realtime && !shortfalls.is_empty() {
             let refusal = Diagnostic::error("the IOC is not started, because of --require-rt");
