@@ -6,6 +6,7 @@
 pub mod ivshmem;
 pub mod mmap;
 pub mod pci;
+pub mod ports;
 pub mod uio;
 pub mod vfio;
 pub mod vme;

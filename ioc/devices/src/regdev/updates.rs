@@ -40,8 +40,10 @@ pub struct Output {
     pub record: &'static Record,
     pub target: &'static Target,
     pub when: Update,
-    pub read_back: Box<dyn Fn(&mut Cycle) -> Result<Transfer, Failed> + Send>,
+    pub read_back: Box<ReadBack>,
 }
+
+type ReadBack = dyn Fn(&mut Cycle) -> Result<Transfer, Failed> + Send;
 
 struct Trigger {
     record: &'static Record,
