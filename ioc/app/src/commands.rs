@@ -7,6 +7,7 @@ mod host;
 mod listings;
 mod loading;
 mod needless;
+mod ports;
 mod records;
 mod registers;
 mod running;
@@ -29,6 +30,7 @@ pub fn built_in() -> impl Iterator<Item = Command> {
         listings::COMMANDS,
         loading::COMMANDS,
         needless::COMMANDS,
+        ports::COMMANDS,
         records::COMMANDS,
         registers::COMMANDS,
         running::COMMANDS,

@@ -5,12 +5,14 @@ mod exit_record;
 mod lifecycle;
 
 use std::collections::BTreeMap;
+use std::io::Write;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use rtioc_db::{Builder, Database, RunState};
 use rtioc_devices::regdev::RegDev;
 use rtioc_devices::vme::Vme;
 use rtioc_devices::{Cards, explore, soft};
+use rtioc_drivers::ports::Ports;
 use rtioc_syntax::{Diagnostic, environment};
 
 use crate::control::Identity;
@@ -25,6 +27,7 @@ pub struct Ioc {
     pub(crate) cards: &'static Cards,
     pub(crate) regdev: &'static RegDev,
     pub(crate) vme: &'static Vme,
+    pub(crate) ports: &'static Ports,
     pub(crate) channel_access: ChannelAccess,
     settings: Settings,
     commands: BTreeMap<&'static str, Command>,
@@ -64,6 +67,7 @@ impl Ioc {
     pub(crate) fn new(application: Application, settings: Settings) -> &'static Self {
         commands::publish_working_directory();
         let cards = Box::leak(Box::new(if settings.is_offline { Cards::offline() } else { Cards::default() }));
+        let ports = Box::leak(Box::new(if settings.is_offline { Ports::offline() } else { Ports::new(print_error) }));
         let mut builder = Builder::new();
         soft::register(&mut builder);
         let channel_access = ChannelAccess::default();
@@ -76,6 +80,7 @@ impl Ioc {
             variables: Variables::new(),
             cards,
             regdev,
+            ports,
             vme,
             channel_access,
             settings,
@@ -133,6 +138,10 @@ impl Ioc {
         Err(Diagnostic::error(format!("the IOC is not started, because the load at {place} failed"))
             .hint("to start with what did load, say `on error continue` before it".to_owned()))
     }
+}
+
+fn print_error(line: &str) {
+    let _nobody_reads_it = writeln!(std::io::stderr(), "{line}");
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

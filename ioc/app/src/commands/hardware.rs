@@ -110,16 +110,18 @@ fn configure_dma(shell: &mut Shell, args: &Args<'_>) -> Outcome {
 
 fn configure_mmap(shell: &mut Shell, args: &Args<'_>) -> Outcome {
     let (base, bytes, space): (u64, usize, mmap::Space) = (args.integer(1)?, args.integer(2)?, args.text(3).parse()?);
-    if let (mmap::Memory::Vme(name), false) = (&space.memory, space.block) {
+    let source = args.given(4).filter(|&source| source != "0");
+    if let mmap::Memory::Vme(name) = &space.memory {
         let (region, wiring) = super::vme::mapping(name, base, bytes, args)?;
         let bus = shell.ioc.vme.bus();
-        return add(shell, args, |name| bus?.device(name, region, space.swap, wiring).map_err(|why| why.to_string()));
-    }
-    let source = args.given(4).filter(|&source| source != "0");
-    if source.is_some_and(|source| source.starts_with(|c: char| c.is_ascii_digit())) || args.integer::<i64>(5)? != 0 {
+        add(shell, args, |name| bus?.device(name, region, space.swap, wiring).map_err(|why| why.to_string()))?;
+    } else if source.is_some_and(|source| source.starts_with(|c: char| c.is_ascii_digit()))
+        || args.integer::<i64>(5)? != 0
+    {
         return Err("a VME interrupt vector or level needs a VME address space".into());
+    } else {
+        add(shell, args, |name| space.open(name, base, bytes, source.map(Path::new)))?;
     }
-    add(shell, args, |name| space.open(name, base, bytes, source.map(Path::new)))?;
     if space.block { Ok(shell.ioc.regdev.use_blocks(args.text(0))?) } else { Ok(()) }
 }
 
