@@ -14,6 +14,7 @@ mod running;
 mod scans;
 mod scripting;
 mod show;
+mod stream;
 mod vme;
 
 pub use host::publish_working_directory;
@@ -36,6 +37,7 @@ pub fn built_in() -> impl Iterator<Item = Command> {
         running::COMMANDS,
         scans::COMMANDS,
         scripting::COMMANDS,
+        stream::COMMANDS,
         vme::COMMANDS,
     ];
     subjects.into_iter().flatten().copied()

@@ -10,6 +10,7 @@ use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use rtioc_db::{Builder, Database, RunState};
 use rtioc_devices::regdev::RegDev;
+use rtioc_devices::stream::Stream;
 use rtioc_devices::vme::Vme;
 use rtioc_devices::{Cards, explore, soft};
 use rtioc_drivers::ports::Ports;
@@ -26,6 +27,7 @@ pub struct Ioc {
     pub(crate) variables: Variables,
     pub(crate) cards: &'static Cards,
     pub(crate) regdev: &'static RegDev,
+    pub(crate) stream: &'static Stream,
     pub(crate) vme: &'static Vme,
     pub(crate) ports: &'static Ports,
     pub(crate) channel_access: ChannelAccess,
@@ -75,12 +77,14 @@ impl Ioc {
         let regdev = RegDev::register(&mut builder, cards);
         explore::register(&mut builder, cards);
         let vme = Vme::register(&mut builder, cards);
+        let stream = Stream::register(&mut builder, ports);
         application.support.into_iter().for_each(|add| add(&mut builder));
         Box::leak(Box::new(Self {
             variables: Variables::new(),
             cards,
             regdev,
             ports,
+            stream,
             vme,
             channel_access,
             settings,

@@ -11,6 +11,8 @@ pub struct Variables {
     pub realtime_lock: Variable,
     /// Whether access security matches hosts by address alone.
     pub check_client_ip: Variable,
+    /// StreamDevice's, by name.
+    pub stream: [Variable; 6],
 }
 
 pub struct Variable {
@@ -26,11 +28,22 @@ impl Variables {
             template_max_vars: variable("dbTemplateMaxVars", 100),
             realtime_lock: variable("dbThreadRealtimeLock", 1),
             check_client_ip: variable("asCheckClientIP", 0),
+            stream: [
+                variable("streamDebug", 0),
+                variable("streamDebugColored", 0),
+                variable("streamError", 1),
+                variable("streamErrorDeadTime", 0),
+                variable("streamInputBytes", 4096),
+                variable("streamMsgTimeStamped", 0),
+            ],
         }
     }
 
-    pub fn all(&self) -> [&Variable; 4] {
+    pub fn all(&self) -> Vec<&Variable> {
         [&self.check_client_ip, &self.records_once_only, &self.template_max_vars, &self.realtime_lock]
+            .into_iter()
+            .chain(&self.stream)
+            .collect()
     }
 }
 

@@ -3,6 +3,7 @@
 mod alarms;
 mod exchange;
 mod links;
+mod outside;
 mod store;
 
 use std::ptr;

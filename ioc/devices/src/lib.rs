@@ -6,6 +6,7 @@
 pub mod explore;
 pub mod regdev;
 pub mod soft;
+pub mod stream;
 pub mod vme;
 
 mod access;

@@ -84,9 +84,8 @@ impl<'a> Compiler<'a> {
     }
 
     fn settings(&mut self) -> Result<Settings, Error> {
-        let mut time = |name, default| {
-            Ok(self.setting(name, |_, tokens, span| milliseconds(tokens, span))?.unwrap_or(default))
-        };
+        let mut time =
+            |name, default| Ok(self.setting(name, |_, tokens, span| milliseconds(tokens, span))?.unwrap_or(default));
         let reply_timeout = time("replytimeout", Duration::from_secs(1))?;
         Ok(Settings {
             lock_timeout: time("locktimeout", Duration::from_secs(5))?,
@@ -96,7 +95,8 @@ impl<'a> Compiler<'a> {
             reply_timeout,
             in_terminator: self.terminator("interminator")?,
             out_terminator: self.terminator("outterminator")?,
-            max_input: self.setting("maxinput", |_, tokens, span| number(tokens, span, MAX_INPUT))?.unwrap_or(0) as usize,
+            max_input: self.setting("maxinput", |_, tokens, span| number(tokens, span, MAX_INPUT))?.unwrap_or(0)
+                as usize,
             ignores_extra_input: self.setting("extrainput", |_, tokens, span| is_ignore(tokens, span))? == Some(true),
         })
     }
@@ -129,7 +129,8 @@ impl<'a> Compiler<'a> {
 
     fn command(&mut self, Statement { name, span, value }: &Statement) -> Result<Command, Error> {
         let tokens = self.expand(value)?;
-        let mut message = |is_input| Message::compile(&symbols::read(&tokens, self.is_latin1)?, is_input, &mut self.slots);
+        let mut message =
+            |is_input| Message::compile(&symbols::read(&tokens, self.is_latin1)?, is_input, &mut self.slots);
         Ok(match &**name {
             "out" => Command::Out(message(false)?),
             "in" => Command::In(message(true)?),
@@ -224,6 +225,7 @@ fn number(tokens: &[Token], span: Span, most: u32) -> Result<u32, Error> {
 }
 
 fn spelling(tokens: &[Token]) -> String {
-    let text = |token: &Token| if let Kind::Text(text) = token.spelled().kind { text.to_string() } else { String::new() };
+    let text =
+        |token: &Token| if let Kind::Text(text) = token.spelled().kind { text.to_string() } else { String::new() };
     tokens.iter().map(text).collect::<String>().trim().to_owned()
 }

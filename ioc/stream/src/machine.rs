@@ -242,7 +242,8 @@ impl Machine {
             Command::Out(message) => {
                 self.run.has_asked = self.run.has_heard;
                 let terminator = self.settings.out_terminator.as_deref().unwrap_or(&self.port_terminators[1]);
-                let written = message.write(&mut self.shop, &mut self.output).and_then(|()| self.output.extend(terminator));
+                let written =
+                    message.write(&mut self.shop, &mut self.output).and_then(|()| self.output.extend(terminator));
                 if written.is_ok() { Request::Write } else { self.fail(Fault::BadValue) }
             }
             Command::Exec(message) => {
@@ -282,7 +283,8 @@ impl Machine {
             Fault::ReadTimeout => Routine::ReadTimeout,
             _ => return self.finish(Err(fault)),
         };
-        let reparses = handler == Routine::Mismatch && matches!(self.routines[handler as usize][..], [Command::In(_), ..]);
+        let reparses =
+            handler == Routine::Mismatch && matches!(self.routines[handler as usize][..], [Command::In(_), ..]);
         self.run = Run { routine: handler, fault: Some(fault), reparses, ..Run::default() };
         self.proceed()
     }
@@ -346,7 +348,8 @@ impl Machine {
     }
 
     fn match_input(&mut self) -> Request {
-        let Some(Command::In(message)) = self.routines[self.run.routine as usize].get_mut(self.run.next.wrapping_sub(1))
+        let Some(Command::In(message)) =
+            self.routines[self.run.routine as usize].get_mut(self.run.next.wrapping_sub(1))
         else {
             unreachable!("input is only asked for by an `in`");
         };

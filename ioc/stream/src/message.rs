@@ -80,7 +80,12 @@ impl Message {
             let (format, redirection) = Format::parse(&mut cursor, is_input).map_err(|why| Error(span, why))?;
             let slot = match &format.action {
                 Action::Convert(converter) if !format.discards => {
-                    slots.push(Slot::new(converter.class(&format.spec), is_input && !format.compares, redirection, span));
+                    slots.push(Slot::new(
+                        converter.class(&format.spec),
+                        is_input && !format.compares,
+                        redirection,
+                        span,
+                    ));
                     Some(slots.len() - 1)
                 }
                 _ => None,
@@ -143,7 +148,9 @@ impl Message {
                         let written = write_slot(format, slot, &shop.separator, &mut shop.scratch);
                         (written.is_ok() && rest.starts_with(&shop.scratch)).then(|| shop.scratch.len())
                     }
-                    (Action::Convert(_), Some(slot)) => scan_slot(format, rest, slot, &shop.separator, shop.unix_seconds),
+                    (Action::Convert(_), Some(slot)) => {
+                        scan_slot(format, rest, slot, &shop.separator, shop.unix_seconds)
+                    }
                     (Action::Convert(_), None) => scan_one(format, rest, shop.unix_seconds).map(|(_, used)| used),
                     (Action::Check(checksum), _) => {
                         let used = checksum.verify(&format.spec, &input[..original_at], &input[original_at..]);

@@ -68,6 +68,11 @@ impl Slot {
         self.room = room;
     }
 
+    /// Whether it can hold any value.
+    pub fn has_room(&self) -> bool {
+        self.room.elements > 0
+    }
+
     /// Drops its values.
     pub fn clear(&mut self) {
         self.is_full = false;
@@ -116,7 +121,18 @@ impl Slot {
 
     pub(crate) fn new(class: Class, is_input: bool, redirection: Option<String>, span: Span) -> Self {
         let (integers, reals, text, text_ends) = Default::default();
-        Self { class, is_input, redirection, span, is_full: false, room: Room::default(), integers, reals, text, text_ends }
+        Self {
+            class,
+            is_input,
+            redirection,
+            span,
+            is_full: false,
+            room: Room::default(),
+            integers,
+            reals,
+            text,
+            text_ends,
+        }
     }
 
     pub(crate) fn count(&self) -> usize {

@@ -109,7 +109,11 @@ fn read_text(text: &str, whole: Span, is_latin1: bool, symbols: &mut Vec<(Symbol
     let mut at = 0;
     while at < bytes.len() {
         // Text that an argument brought is not in the file, so all of it points at the argument's name.
-        let span = if whole.len as usize == text.len() { Span { start: whole.start + at as u32, len: 1, ..whole } } else { whole };
+        let span = if whole.len as usize == text.len() {
+            Span { start: whole.start + at as u32, len: 1, ..whole }
+        } else {
+            whole
+        };
         let numeric = |skip: usize, radix: u32, most: usize| {
             let digits = bytes[at + skip..].iter().take(most).map_while(|&byte| char::from(byte).to_digit(radix));
             match digits.fold((0, 0), |(value, count), digit| (value * radix + digit, count + 1)) {

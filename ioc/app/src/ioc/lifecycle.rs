@@ -16,9 +16,14 @@ impl Ioc {
     /// After an error the IOC can never run.
     pub(crate) fn build(&'static self) -> Result<Vec<Diagnostic>, Vec<Diagnostic>> {
         let mut has_failed = lock(&self.transition);
-        let outcome = self
-            .make_database()
-            .and_then(|db| if self.is_offline() { self.load_access_rules() } else { self.start(db) });
+        let outcome = self.make_database().and_then(|db| {
+            let mut found = self.stream.load(db, self, |_| true);
+            if found.iter().any(Diagnostic::is_error) {
+                return Err(found);
+            }
+            found.extend(if self.is_offline() { self.load_access_rules() } else { self.start(db) }?);
+            Ok(found)
+        });
         *has_failed |= outcome.is_err();
         outcome
     }
@@ -27,9 +32,10 @@ impl Ioc {
         let has_failed = lock(&self.transition);
         if *has_failed {
             return Err("the IOC cannot run, because iocBuild failed".into());
-        } else if !self.database()?.run() {
+        } else if self.database()?.is_running() {
             return Err("the IOC is running already".into());
         }
+        self.stream.run(|| _ = self.database().map(Database::run));
         self.cards.resume();
         self.channel_access.open();
         Ok(())
@@ -66,6 +72,8 @@ impl Ioc {
         thread::set_realtime_allowed(!is_forbidden);
         let mut warnings = self.load_access_rules()?;
         self.channel_access.start_links(db)?;
+        self.stream.start(db, self).map_err(no_thread)?;
+        warnings.extend(self.stream.initialise());
         db.start().map_err(no_thread)?;
         if let Some(prefix) = self.stats_prefix.get() {
             pvs::start(db, self.cards, prefix).map_err(no_thread)?;

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use rtioc_db::menus::{LinkState, scan};
 use rtioc_db::{Builder, Database, Record};
+use rtioc_devices::stream;
 use rtioc_syntax::diagnostic::MAX_ERRORS;
 use rtioc_syntax::link::{self, LinkText, Process};
 use rtioc_syntax::{Diagnostic, suggest};
@@ -21,7 +22,7 @@ pub struct Options {
     /// Skip the checks of DTYP and hardware addresses
     #[arg(long)]
     no_devices: bool,
-    /// .db, .dbd, .template, .vdb and .substitutions files; any other is taken for a script
+    /// .db, .dbd, .template, .vdb, .substitutions and .proto files; any other is taken for a script
     #[arg(required = true, value_name = "FILE")]
     files: Vec<String>,
 }
@@ -40,6 +41,7 @@ pub fn run(application: Application, options: &Options) -> Outcome {
         let outcome = match Path::new(file).extension().and_then(|extension| extension.to_str()) {
             Some("db" | "dbd" | "template" | "vdb") => shell.call(&["dbLoadRecords", file, &options.macros]),
             Some("substitutions" | "substitution" | "subs") => shell.call(&["dbLoadTemplate", file, &options.macros]),
+            Some("proto" | "protocol" | "prot") => shell.report_all(&stream::check_file(file)),
             _ => shell.run_script(file, &options.macros),
         };
         let _ = shell.print_failure(outcome);

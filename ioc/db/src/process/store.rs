@@ -37,7 +37,7 @@ pub enum PutError {
 
 impl Channel {
     /// Makes all that writing the field needs, so that a real-time thread can do it.
-    pub(crate) fn prepare_for_writing(&self) {
+    pub fn prepare_for_writing(&self) {
         let field = self.field();
         if !self.is_writable() {
             return;

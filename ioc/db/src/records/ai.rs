@@ -5,7 +5,8 @@ use std::task::{Poll, ready};
 use super::{Ai, Simulation};
 use crate::breakpoints::Converted;
 use crate::{
-    Cycle, Describer, Failed, FieldInfo, InitError, Path, PutError, RecordType, Severity, Started, Status, Transfer,
+    Cycle, Describer, Failed, FieldInfo, InitError, Path, PutError, RecordType, Severity, Started, Status, TimeStamp,
+    Transfer,
 };
 
 impl RecordType for Ai {
@@ -24,19 +25,12 @@ impl RecordType for Ai {
         let last_time = cycle.record().time();
         let reading = ready!(cycle.exchange(&self.inp, self.simulation(), |cycle, path| self.read(cycle, path)));
         cycle.stamp_time();
-        if let Ok(reading) = reading {
-            if reading == Transfer::Raw {
-                self.convert(cycle);
-            }
-            cycle.record().udf.set(self.val.get().is_nan());
-        }
-        self.levels.check_alarms(self.val.get(), last_time, cycle);
-        let events = self.levels.publish(self, &self.val, cycle);
-        if !events.is_empty() {
-            self.raw.post(events, cycle);
-        }
-        self.init.set(0);
+        self.conclude(reading.ok(), last_time, cycle);
         Poll::Ready(())
+    }
+
+    fn refresh(&self, reading: Option<Transfer>, cycle: &mut Cycle) {
+        self.conclude(reading, cycle.record().time(), cycle);
     }
 
     fn describe(&self, describer: &mut Describer) {
@@ -56,6 +50,23 @@ impl RecordType for Ai {
 }
 
 impl Ai {
+    /// Converts what was read, raises alarms and posts.
+    #[inline(always)]
+    fn conclude(&self, reading: Option<Transfer>, last_time: TimeStamp, cycle: &mut Cycle) {
+        if let Some(reading) = reading {
+            if reading == Transfer::Raw {
+                self.convert(cycle);
+            }
+            cycle.record().udf.set(self.val.get().is_nan());
+        }
+        self.levels.check_alarms(self.val.get(), last_time, cycle);
+        let events = self.levels.publish(self, &self.val, cycle);
+        if !events.is_empty() {
+            self.raw.post(events, cycle);
+        }
+        self.init.set(0);
+    }
+
     /// Takes a reading in engineering units, smoothed by SMOO. For device support that reads no raw count.
     #[inline]
     pub fn accept(&self, value: f64) {

@@ -21,19 +21,12 @@ impl RecordType for Bi {
     fn process(&self, cycle: &mut Cycle) -> Poll<()> {
         let reading = ready!(cycle.exchange(&self.inp, self.simulation(), |cycle, path| self.read(cycle, path)));
         cycle.stamp_time();
-        if let Ok(reading) = reading {
-            if reading == Transfer::Raw {
-                self.val.set((self.raw.rval.get() != 0).into());
-            }
-            cycle.record().udf.set(false);
-        }
-        let state = self.val.get();
-        if !cycle.raise_if_undefined() && state <= 1 {
-            self.change.check_alarms(state, self.states.severity(state), cycle);
-        }
-        let events = self.change.publish(self, &self.val, cycle);
-        self.raw.post(events, cycle);
+        self.conclude(reading.ok(), cycle);
         Poll::Ready(())
+    }
+
+    fn refresh(&self, reading: Option<Transfer>, cycle: &mut Cycle) {
+        self.conclude(reading, cycle);
     }
 
     fn states(&self) -> Option<&dyn States> {
@@ -46,6 +39,23 @@ impl RecordType for Bi {
 }
 
 impl Bi {
+    /// Converts what was read, raises alarms and posts.
+    #[inline(always)]
+    fn conclude(&self, reading: Option<Transfer>, cycle: &mut Cycle) {
+        if let Some(reading) = reading {
+            if reading == Transfer::Raw {
+                self.val.set((self.raw.rval.get() != 0).into());
+            }
+            cycle.record().udf.set(false);
+        }
+        let state = self.val.get();
+        if !cycle.raise_if_undefined() && state <= 1 {
+            self.change.check_alarms(state, self.states.severity(state), cycle);
+        }
+        let events = self.change.publish(self, &self.val, cycle);
+        self.raw.post(events, cycle);
+    }
+
     fn read(&self, cycle: &mut Cycle, path: Path<'_>) -> Result<Transfer, Failed> {
         match (path.is_simulated, path.is_raw) {
             (false, false) => _ = cycle.read_into(path.link, &self.val)?,

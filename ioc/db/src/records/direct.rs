@@ -31,7 +31,24 @@ impl RecordType for MbbiDirect {
     fn process(&self, cycle: &mut Cycle) -> Poll<()> {
         let reading = ready!(cycle.exchange(&self.inp, self.simulation(), |cycle, path| self.read(cycle, path)));
         cycle.stamp_time();
-        if let Ok(reading) = reading {
+        self.conclude(reading.ok(), cycle);
+        Poll::Ready(())
+    }
+
+    fn refresh(&self, reading: Option<Transfer>, cycle: &mut Cycle) {
+        self.conclude(reading, cycle);
+    }
+
+    fn simulation(&self) -> Option<&Simulation> {
+        self.simulation.get()
+    }
+}
+
+impl MbbiDirect {
+    /// Converts what was read, raises alarms and posts.
+    #[inline(always)]
+    fn conclude(&self, reading: Option<Transfer>, cycle: &mut Cycle) {
+        if let Some(reading) = reading {
             if reading == Transfer::Raw {
                 self.val.set(self.bits.extract(self.raw.rval.get()).cast_signed());
             }
@@ -47,15 +64,8 @@ impl RecordType for MbbiDirect {
         }
         cycle.post(&self.val, events(self.mlst.update(self.val.get())));
         self.raw.post(events(true), cycle);
-        Poll::Ready(())
     }
 
-    fn simulation(&self) -> Option<&Simulation> {
-        self.simulation.get()
-    }
-}
-
-impl MbbiDirect {
     fn read(&self, cycle: &mut Cycle, path: Path<'_>) -> Result<Transfer, Failed> {
         match (path.is_simulated, path.is_raw) {
             (false, false) => fetch(path.link, &self.val, cycle)?,

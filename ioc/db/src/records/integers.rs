@@ -31,6 +31,11 @@ macro_rules! inputs {
                 self.input.process(self, cycle)
             }
 
+            fn refresh(&self, _: Option<Transfer>, cycle: &mut Cycle) {
+                self.input.levels.check_alarms(self.input.val.get(), cycle.record().time(), cycle);
+                self.input.levels.publish(self, &self.input.val, cycle);
+            }
+
             delegate_to!(input);
         }
     )*};

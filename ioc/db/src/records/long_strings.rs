@@ -33,6 +33,10 @@ impl RecordType for Lsi {
         Poll::Ready(())
     }
 
+    fn refresh(&self, _: Option<Transfer>, cycle: &mut Cycle) {
+        self.text.publish(self, cycle);
+    }
+
     fn changed(&self, _val: &FieldInfo, cycle: &mut Cycle) -> Result<(), PutError> {
         self.text.long.note_put(cycle)
     }

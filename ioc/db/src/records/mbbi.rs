@@ -29,16 +29,12 @@ impl RecordType for Mbbi {
         let last_time = cycle.record().time();
         let reading = ready!(cycle.exchange(&self.inp, self.simulation(), |cycle, path| self.read(cycle, path)));
         cycle.stamp_time();
-        if let Ok(reading) = reading {
-            if reading == Transfer::Raw {
-                self.val.set(self.states.decode(self.bits.extract(self.raw.rval.get())));
-            }
-            cycle.record().udf.set(false);
-        }
-        self.check_alarms(last_time, cycle);
-        let events = self.change.publish(self, &self.val, cycle);
-        self.raw.post(events, cycle);
+        self.conclude(reading.ok(), last_time, cycle);
         Poll::Ready(())
+    }
+
+    fn refresh(&self, reading: Option<Transfer>, cycle: &mut Cycle) {
+        self.conclude(reading, cycle.record().time(), cycle);
     }
 
     fn changed(&self, field: &FieldInfo, cycle: &mut Cycle) -> Result<(), PutError> {
@@ -56,6 +52,20 @@ impl RecordType for Mbbi {
 }
 
 impl Mbbi {
+    /// Converts what was read, raises alarms and posts.
+    #[inline(always)]
+    fn conclude(&self, reading: Option<Transfer>, last_time: TimeStamp, cycle: &mut Cycle) {
+        if let Some(reading) = reading {
+            if reading == Transfer::Raw {
+                self.val.set(self.states.decode(self.bits.extract(self.raw.rval.get())));
+            }
+            cycle.record().udf.set(false);
+        }
+        self.check_alarms(last_time, cycle);
+        let events = self.change.publish(self, &self.val, cycle);
+        self.raw.post(events, cycle);
+    }
+
     fn read(&self, cycle: &mut Cycle, path: Path<'_>) -> Result<Transfer, Failed> {
         match (path.is_simulated, path.is_raw) {
             (false, false) => _ = cycle.read_into(path.link, &self.val)?,

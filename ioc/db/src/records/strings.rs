@@ -28,6 +28,10 @@ impl RecordType for Stringin {
         Poll::Ready(())
     }
 
+    fn refresh(&self, _: Option<Transfer>, cycle: &mut Cycle) {
+        post_text(self, &self.val, &self.posting, remember(&self.val, &self.oval), cycle);
+    }
+
     fn simulation(&self) -> Option<&Simulation> {
         self.simulation.get()
     }

@@ -34,7 +34,10 @@ pub fn print_raw(spec: &Spec, value: i64, out: &mut Buffer) -> fmt::Result {
 pub fn scan_raw(spec: &Spec, input: &[u8]) -> Option<(i64, usize)> {
     let bytes = input.get(..spec.width.max(1))?;
     let fill = extension(spec, most_significant_first(spec, bytes).next()?).cast_signed();
-    Some((most_significant_first(spec, bytes).fold(fill.into(), |value, byte| value << 8 | i64::from(byte)), bytes.len()))
+    Some((
+        most_significant_first(spec, bytes).fold(fill.into(), |value, byte| value << 8 | i64::from(byte)),
+        bytes.len(),
+    ))
 }
 
 pub fn print_real(spec: &Spec, value: f64, out: &mut Buffer) -> fmt::Result {

@@ -21,7 +21,8 @@ impl Choices {
                 Some("?") if scans => return Err("`=?` is only for output".to_owned()),
                 Some("?") => None,
                 Some(text) => Some(
-                    number::parse_i64(text.as_bytes(), Radix::Auto).map_err(|_| format!("`{text}` is not an integer"))?,
+                    number::parse_i64(text.as_bytes(), Radix::Auto)
+                        .map_err(|_| format!("`{text}` is not an integer"))?,
                 ),
             };
             choices.push((choice[..equals.unwrap_or(choice.len())].to_vec(), value));
@@ -42,7 +43,8 @@ impl Choices {
     /// The first that matches wins.
     pub fn scan(&self, input: &[u8]) -> Option<(i64, usize)> {
         let agrees = |(&symbol, &byte): (&Symbol, &u8)| symbol == Symbol::Any || symbol.byte() == byte;
-        let (text, value) = self.0.iter().find(|(text, _)| text.len() <= input.len() && text.iter().zip(input).all(agrees))?;
+        let (text, value) =
+            self.0.iter().find(|(text, _)| text.len() <= input.len() && text.iter().zip(input).all(agrees))?;
         Some(((*value)?, text.len()))
     }
 }
@@ -57,7 +59,8 @@ pub fn character_set(cursor: &mut Cursor<'_>) -> Result<Box<[bool; 256]>, String
     let members = cursor.until(b']')?;
     let mut rest = &members[..];
     while let [one, after @ ..] = rest {
-        let (other, after) = if let [Symbol::Plain(b'-'), other, after @ ..] = after { (other, after) } else { (one, after) };
+        let (other, after) =
+            if let [Symbol::Plain(b'-'), other, after @ ..] = after { (other, after) } else { (one, after) };
         let (one, other) = (usize::from(one.byte()), usize::from(other.byte()));
         set[one.min(other)..=one.max(other)].fill(is_wanted);
         rest = after;

@@ -45,7 +45,8 @@ pub fn scan_real(spec: &Spec, input: &[u8]) -> Option<(f64, usize)> {
 /// `123-04` is 0.0123.
 pub fn print_mantissa(spec: &Spec, value: f64, out: &mut Buffer) -> fmt::Result {
     let (start, decimals) = (out.len(), spec.precision.filter(|&digits| digits > 0).unwrap_or(6) - 1);
-    let scientific = Spec { precision: Some(decimals), conversion: b'e', plus: spec.plus, space: spec.space, ..Spec::default() };
+    let scientific =
+        Spec { precision: Some(decimals), conversion: b'e', plus: spec.plus, space: spec.space, ..Spec::default() };
     scientific.write_f64(value, out)?;
     let end = start + out[start..].iter().position(|&byte| byte == b'e').ok_or(fmt::Error)?;
     let exponent = number::parse_f64(&out[end + 1..]).map_err(|_| fmt::Error)? as i64;
@@ -74,5 +75,6 @@ fn signed_field<'a>(spec: &Spec, input: &'a [u8]) -> Option<(bool, usize, &'a [u
     let sign_at = spaces(field);
     let after_sign = sign_at + usize::from(matches!(field.get(sign_at)?, b'+' | b'-'));
     let gap = spaces(&field[after_sign..]);
-    (gap == 0 || spec.alternate).then(|| (field[sign_at] == b'-', uncounted + after_sign + gap, &field[after_sign + gap..]))
+    (gap == 0 || spec.alternate)
+        .then(|| (field[sign_at] == b'-', uncounted + after_sign + gap, &field[after_sign + gap..]))
 }

@@ -149,8 +149,13 @@ impl Substitution {
         while let Some(&symbol) = symbols.split_off_first() {
             replacement.push(match (symbol, symbols.first()) {
                 (Symbol::Plain(b'&'), _) => Part::Group(0, 0),
-                (Symbol::Byte(number @ 1..), _) if usize::from(number) < regex.groups() => Part::Group(number.into(), 0),
-                (Symbol::Escaped(case @ (b'u' | b'l' | b'U' | b'L')), Some(Symbol::Plain(name @ (b'&' | b'0'..=b'9')))) => {
+                (Symbol::Byte(number @ 1..), _) if usize::from(number) < regex.groups() => {
+                    Part::Group(number.into(), 0)
+                }
+                (
+                    Symbol::Escaped(case @ (b'u' | b'l' | b'U' | b'L')),
+                    Some(Symbol::Plain(name @ (b'&' | b'0'..=b'9'))),
+                ) => {
                     symbols = &symbols[1..];
                     Part::Group(name.saturating_sub(b'0').into(), case)
                 }

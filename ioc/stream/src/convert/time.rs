@@ -3,11 +3,11 @@
 use std::fmt::{self, Write};
 use std::ops::RangeInclusive;
 
-use jiff::{Timestamp, Zoned};
 use jiff::civil::{Date, Time};
 use jiff::fmt::StdFmtWrite;
 use jiff::fmt::strtime::BrokenDownTime;
 use jiff::tz::TimeZone;
+use jiff::{Timestamp, ZonedDateTime};
 
 use super::{first, run, spaces};
 use crate::buffer::Buffer;
@@ -16,7 +16,17 @@ use crate::symbols::{Cursor, Symbol};
 /// From the year 1 to the year 9998.
 const SECONDS: RangeInclusive<i64> = -62_135_510_400..=253_370_678_400;
 const MONTHS: [&str; 12] = [
-    "january", "february", "march", "april", "may", "june", "july", "august", "september", "october", "november",
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
     "december",
 ];
 /// The letters of `strftime` that can be read and written.
@@ -65,16 +75,22 @@ impl TimeFormat {
             return Err(fmt::Error);
         }
         // Rounding comes first, as it may carry into the seconds.
-        let digits = self.items.iter().find_map(|item| if let Item::Fraction(digits) = item { Some(*digits) } else { None });
+        let digits =
+            self.items.iter().find_map(|item| if let Item::Fraction(digits) = item { Some(*digits) } else { None });
         let step = digits.map_or(1.0, |digits| 10f64.powi(9 - digits as i32));
         let nanoseconds = (((value - value.floor()) * 1e9 / step).round() * step) as i64;
         let second = value.floor() as i64 + nanoseconds / 1_000_000_000;
-        let time = BrokenDownTime::from(&Zoned::new(Timestamp::from_second(second).map_err(|_| fmt::Error)?, self.zone.clone()));
+        let time = BrokenDownTime::from(&ZonedDateTime::new(
+            Timestamp::from_second(second).map_err(|_| fmt::Error)?,
+            self.zone.clone(),
+        ));
         self.items.iter().try_for_each(|item| match item {
             Item::Byte(byte) => out.push(*byte),
             Item::Field(field) if field == "%y" => write!(out, "{:02}", time.year().unwrap_or(0) % 100),
             Item::Field(field) => time.format(field, StdFmtWrite(&mut *out)).map_err(|_| fmt::Error),
-            &Item::Fraction(digits) => write!(out, "{:0digits$}", nanoseconds % 1_000_000_000 / 10i64.pow(9 - digits as u32)),
+            &Item::Fraction(digits) => {
+                write!(out, "{:0digits$}", nanoseconds % 1_000_000_000 / 10i64.pow(9 - digits as u32))
+            }
             Item::Offset(_) => Err(fmt::Error),
         })
     }
@@ -115,7 +131,8 @@ impl TimeFormat {
                 continue;
             }
             let _locales_are_ignored = cursor.accept(b'E') || cursor.accept(b'O');
-            let field = |letter| Item::Field(b"%".iter().copied().chain(flag).chain([letter]).map(char::from).collect());
+            let field =
+                |letter| Item::Field(b"%".iter().copied().chain(flag).chain([letter]).map(char::from).collect());
             match (cursor.next().map_or(0, Symbol::byte), digits.unwrap_or(9)) {
                 _ if flag == Some(b'+') => return Err("`%+hhmm` is only for input".to_owned()),
                 (letter @ (b'S' | b's'), digits @ 1..=9) if has_point => {
@@ -148,8 +165,14 @@ impl Reading {
             b'j' => _ = number(rest, 3, 0..=366)?,
             b'b' | b'B' | b'h' | b'm' => {
                 let name = word(rest);
-                let is_named = |month: &&str| name.len() >= 3 && first(month.as_bytes(), Some(name.len())).eq_ignore_ascii_case(name);
-                self.month = if name.is_empty() { number(rest, 2, 1..=12)? } else { MONTHS.iter().position(is_named)? as i64 + 1 };
+                let is_named = |month: &&str| {
+                    name.len() >= 3 && first(month.as_bytes(), Some(name.len())).eq_ignore_ascii_case(name)
+                };
+                self.month = if name.is_empty() {
+                    number(rest, 2, 1..=12)?
+                } else {
+                    MONTHS.iter().position(is_named)? as i64 + 1
+                };
             }
             b'd' | b'e' => self.day = number(rest, 2, 1..=31)?,
             b'y' => self.year = number(rest, 2, 0..=99)?,
@@ -160,7 +183,8 @@ impl Reading {
             b'S' => self.second = number(rest, 2, 0..=60)?,
             b's' => self.unix_seconds = Some(number(rest, 18, SECONDS)?),
             b'p' | b'P' => {
-                self.is_afternoon = Some(b"ap".iter().position(|&half| Some(half) == rest.first().map(u8::to_ascii_lowercase))? == 1);
+                self.is_afternoon =
+                    Some(b"ap".iter().position(|&half| Some(half) == rest.first().map(u8::to_ascii_lowercase))? == 1);
                 word(rest);
             }
             _ => {
