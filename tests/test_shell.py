@@ -33,7 +33,7 @@ def test_arguments_are_checked_against_the_declaration_that_help_shows(ioc):
 def test_var_shows_and_sets_known_variables_and_refuses_others_by_name(ioc):
     shell = ioc(script="var dbRecordsOnceOnly 0x10").shell
     assert shell("var dbRec*") == "int dbRecordsOnceOnly = 16\n"
-    assert "no variable `streamDebug`" in shell("var streamDebug 1")
+    assert "no variable `motorDebug`" in shell("var motorDebug 1")
 
 
 def test_output_and_errors_can_each_go_to_a_file(ioc):

@@ -110,6 +110,8 @@ struct Run {
     is_input_spent: bool,
 }
 
+/// No buffer is larger, whatever its formats could come to.
+const MAX_BUFFER: usize = 1 << 29;
 const MAX_PORT_TERMINATOR: usize = 8;
 /// What would let a value end its quotes, name a macro or redirect the output.
 const SHELL_SYNTAX: &[u8] = b"\"'\\$<>";
@@ -131,7 +133,7 @@ impl Machine {
         let terminator = |own: &Option<Vec<u8>>| own.as_ref().map_or(MAX_PORT_TERMINATOR, Vec::len);
         for command in routines.iter().flatten() {
             let (Command::In(message) | Command::Out(message) | Command::Exec(message)) = command else { continue };
-            let mut size = message.size(&slots, separator.len());
+            let mut size = message.size(&slots, separator.len()).min(MAX_BUFFER);
             if let Command::In(_) = command {
                 size = size.max(least_input).max(settings.max_input) + terminator(&settings.in_terminator);
                 input = size.max(input);

@@ -110,7 +110,7 @@ impl Message {
                 _ => LONGEST_NUMBER,
             }
         };
-        self.pieces.iter().map(size).sum::<usize>() * if self.substitutes() { 2 } else { 1 }
+        self.pieces.iter().map(size).fold(0, usize::saturating_add).saturating_mul(1 + usize::from(self.substitutes()))
     }
 
     pub fn substitutes(&self) -> bool {

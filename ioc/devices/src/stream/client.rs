@@ -273,7 +273,14 @@ impl Turn<'_, '_> {
         }
         while let Some(item) = self.state.overheard.pop() {
             let request = match item {
-                Item::Byte(byte) => self.machine().feed(&[byte], false).1,
+                Item::Byte(byte) => {
+                    if self.machine().is_in_mid_message()
+                        && self.machine().input().len() == self.machine().input_capacity()
+                    {
+                        self.talker.session.complain(self.state, Fault::Overflow);
+                    }
+                    self.machine().feed(&[byte], false).1
+                }
                 Item::End if self.machine().is_in_mid_message() => self.machine().feed(&[], true).1,
                 Item::End => continue,
                 Item::Pause => self.machine().silence(),

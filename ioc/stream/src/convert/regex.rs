@@ -48,16 +48,10 @@ struct Threads {
 
 impl Regex {
     pub fn new(symbols: &[Symbol]) -> Result<Self, String> {
-        let spell = |symbol: &Symbol| match *symbol {
-            Symbol::Plain(byte) if byte.is_ascii() => char::from(byte).to_string(),
-            Symbol::Escaped(byte) if byte.is_ascii_alphabetic() => format!("\\{}", char::from(byte)),
-            Symbol::Space => r"\s*".to_owned(),
-            other => format!("\\x{:02x}", other.byte()),
-        };
         let nfa = thompson::Compiler::new()
             .syntax(syntax::Config::new().unicode(false).utf8(false).nest_limit(32))
             .configure(thompson::Config::new().utf8(false).nfa_size_limit(Some(1 << 20)))
-            .build(&symbols.iter().map(spell).collect::<String>())
+            .build(&translate(symbols))
             .map_err(|error| {
                 let cause = std::error::Error::source(&error).map_or(error.to_string(), ToString::to_string);
                 let cause = cause.lines().last().unwrap_or_default().trim_start_matches("error: ");
@@ -208,4 +202,45 @@ impl Substitution {
             }
         })
     }
+}
+
+/// From Perl's syntax to that of `regex-automata`, which gives a meaning to more characters.
+fn translate(symbols: &[Symbol]) -> String {
+    let (mut pattern, mut set_start) = (String::new(), None);
+    for (at, &symbol) in symbols.iter().enumerate() {
+        let ahead = &symbols[at + 1..];
+        let is_syntax = match (symbol, set_start) {
+            (Symbol::Plain(b'['), None) => {
+                set_start = Some(at + 1 + usize::from(ahead.first() == Some(&Symbol::Plain(b'^'))));
+                true
+            }
+            (Symbol::Plain(b'['), Some(_)) => ahead.first() == Some(&Symbol::Plain(b':')),
+            (Symbol::Plain(b']'), Some(start)) => {
+                let ends_named_class = symbols[at - 1] == Symbol::Plain(b':')
+                    && symbols[start..at]
+                        .iter()
+                        .rev()
+                        .take_while(|each| each.byte() != b']')
+                        .any(|each| each.byte() == b'[');
+                set_start = set_start.filter(|_| at == start || ends_named_class);
+                true
+            }
+            (Symbol::Plain(b'{'), _) => {
+                let count = ahead.iter().take_while(|each| matches!(each, Symbol::Plain(b'0'..=b'9' | b','))).count();
+                matches!(
+                    (ahead.first(), ahead.get(count)),
+                    (Some(Symbol::Plain(b'0'..=b'9')), Some(Symbol::Plain(b'}')))
+                )
+            }
+            (Symbol::Plain(byte), _) => byte.is_ascii() && !b"&~".contains(&byte),
+            _ => false,
+        };
+        pattern += &match symbol {
+            _ if is_syntax => char::from(symbol.byte()).to_string(),
+            Symbol::Escaped(letter) if letter.is_ascii_alphabetic() => format!("\\{}", char::from(letter)),
+            Symbol::Space => r"\s*".to_owned(),
+            _ => format!("\\x{:02x}", symbol.byte()),
+        };
+    }
+    pattern
 }
