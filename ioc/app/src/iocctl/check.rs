@@ -38,7 +38,8 @@ pub fn run(application: Application, options: &Options) -> Outcome {
     }
     // Each failure is printed and counted, and the check goes on so that one run names them all.
     for file in &options.files {
-        let outcome = match Path::new(file).extension().and_then(|extension| extension.to_str()) {
+        let extension = Path::new(file).extension().map(|extension| extension.to_string_lossy().to_lowercase());
+        let outcome = match extension.as_deref() {
             Some("db" | "dbd" | "template" | "vdb") => shell.call(&["dbLoadRecords", file, &options.macros]),
             Some("substitutions" | "substitution" | "subs") => shell.call(&["dbLoadTemplate", file, &options.macros]),
             Some("proto" | "protocol" | "prot") => shell.report_all(&stream::check_file(file)),
