@@ -1,4 +1,4 @@
-//! Serial lines and sockets, all served by one thread through io_uring.
+//! Serial lines, sockets and GPIB gateways, all served by one thread through io_uring.
 //!
 //! A [`Client`] is a state machine that runs on that thread. It queues for its [`Port`], writes, reads and lets go;
 //! other threads only [wake](Handle::wake) it. Whatever can block, such as opening a tty or looking up a name, is done
@@ -6,11 +6,14 @@
 
 mod client;
 mod endpoint;
+mod gpib;
 mod keeper;
 mod line;
 mod port;
 mod ring;
 mod serial;
+mod telnet;
+mod trace;
 mod wire;
 
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
@@ -23,8 +26,11 @@ use rtioc_rt::thread::{self, Class, Spec};
 
 pub use self::client::{Access, Client, Event, Failure, Handle, Urgency};
 pub use self::endpoint::Endpoint;
+pub use self::gpib::{BusCommand, Vxi11Settings};
 pub use self::port::{Port, Settings, Stats, Terminator};
 use self::ring::Ring;
+use self::trace::Tracer;
+pub use self::trace::{Trace, TraceFile};
 
 /// The most ports of one IOC.
 pub const MAX_PORTS: u32 = 4096;
@@ -51,6 +57,7 @@ struct Hub {
     /// The ports that have something for the keeper.
     chores: PendingQueue,
     keeper_bell: Doorbell,
+    tracer: Tracer,
 }
 
 impl Ports {
@@ -115,13 +122,14 @@ impl Hub {
             bell: PollDoorbell::new().map_err(no_thread)?,
             chores: PendingQueue::new(MAX_PORTS),
             keeper_bell: Doorbell::new(),
+            tracer: Tracer::new(),
         }));
         let (deadlines, scratch) = (Vec::with_capacity(MAX_PORTS as usize), vec![0; wire::DATAGRAM_BYTES].into());
         let server = Server { hub, ring, deadlines, scratch };
-        thread::spawn(Spec { name: "portKeeper".to_owned(), class: Class::Housekeeping }, move || {
-            keeper::run(hub, log)
-        })
-        .map_err(no_thread)?;
+        for (name, run) in [("portKeeper", keeper::run as fn(_, _)), ("portTrace", trace::run)] {
+            let spec = Spec { name: name.to_owned(), class: Class::Housekeeping };
+            thread::spawn(spec, move || run(hub, log)).map_err(no_thread)?;
+        }
         let spec = Spec { name: "ports".to_owned(), class: Class::RealTime { priority: PRIORITY } };
         thread::spawn(spec, move || server.run()).map_err(no_thread)?;
         Ok(hub)

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use super::Port;
+use super::{BusCommand, Port, Settings};
 
 /// One user of a port. Its methods run on the port thread, so they must not allocate or wait.
 pub trait Client: Send + 'static {
@@ -46,7 +46,7 @@ pub enum Event<'a> {
 pub enum Failure {
     /// Its time ran out.
     Timeout,
-    /// There is no connection, or the port is disabled.
+    /// There is no connection, the port is disabled, or a gateway refuses.
     Disconnected,
 }
 
@@ -101,6 +101,8 @@ pub(super) struct Wishes {
     pub claim: Option<(Urgency, u64)>,
     pub deadline: Option<u64>,
     pub listens: bool,
+    /// Zero, unless the port has addresses.
+    pub address: i32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -114,6 +116,10 @@ pub(super) enum Operation {
     Read {
         deadline: u64,
     },
+    Command {
+        command: BusCommand,
+        timeout: Duration,
+    },
     Connect,
     Disconnect,
 }
@@ -122,6 +128,16 @@ impl Access<'_> {
     /// The port, for its settings and its state.
     pub fn port(&self) -> &'static Port {
         self.port
+    }
+
+    /// The port's settings, with the terminators of the client's address.
+    pub fn settings(&self) -> Settings {
+        self.port.settings_at(self.wishes.address)
+    }
+
+    /// Turns to another device of the bus.
+    pub fn set_address(&mut self, address: i32) {
+        self.wishes.address = self.port.device_at(address);
     }
 
     /// The monotonic clock, in nanoseconds.
@@ -160,6 +176,12 @@ impl Access<'_> {
         self.unread = bytes;
     }
 
+    /// Gives a GPIB command, which fails on any other port. A serial poll ends with the status byte as
+    /// [`Event::Input`], and the others with [`Event::Done`].
+    pub fn command(&mut self, command: BusCommand, timeout: Duration) {
+        self.operation = Some(Operation::Command { command, timeout });
+    }
+
     /// Connects now, even if the port does not do so by itself.
     pub fn connect(&mut self) {
         self.operation = Some(Operation::Connect);
@@ -182,6 +204,6 @@ impl Access<'_> {
     }
 
     fn after(&self, delay: Duration) -> u64 {
-        self.now.saturating_add(delay.as_nanos().try_into().unwrap_or(u64::MAX))
+        super::wire::after(self.now, delay)
     }
 }

@@ -73,6 +73,7 @@ fn describe(fault: Fault) -> String {
     match fault {
         Fault::System(cause) => cause.desc().to_owned(),
         Fault::HungUp => "the device has hung up".to_owned(),
+        Fault::Protocol(why) => why.to_owned(),
         Fault::Silent => "a query got no reply".to_owned(),
     }
 }

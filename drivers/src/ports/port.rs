@@ -8,14 +8,18 @@ use rtioc_rt::histogram::Histogram;
 use rtioc_rt::pi_mutex::PiMutex;
 
 use super::line::Line;
-use super::{Client, Endpoint, Handle, Hub};
+use super::{Client, Endpoint, Handle, Hub, Trace, gpib};
 
 /// A named connection to one device, or to a bus of them.
 pub struct Port {
     name: String,
     pub(super) id: u32,
-    hub: Option<&'static Hub>,
+    pub(super) hub: Option<&'static Hub>,
+    is_polled: bool,
+    has_addresses: bool,
     settings: PiMutex<Settings>,
+    /// The input and output terminators of the addresses that have their own.
+    terminators: PiMutex<Vec<(i32, [Terminator; 2])>>,
     /// The port thread has this while it serves the port. Others take it briefly, and make no system call meanwhile.
     pub(super) line: PiMutex<Line>,
     /// Never taken by a real-time thread.
@@ -26,6 +30,8 @@ pub struct Port {
     tickets: AtomicU64,
     /// What it has measured.
     pub stats: Stats,
+    /// What it traces.
+    pub trace: Trace,
 }
 
 /// What an operator may change at any time.
@@ -35,6 +41,8 @@ pub struct Settings {
     pub input_terminator: Terminator,
     /// Likewise, what they add to a message.
     pub output_terminator: Terminator,
+    /// If not, it takes no terminators, and any piece of input is a message.
+    pub has_terminators: bool,
     /// Whether it connects, and reconnects, by itself.
     pub auto_connect: bool,
     /// If not, every operation fails.
@@ -67,6 +75,12 @@ pub struct Stats {
     pub connections: AtomicU64,
     /// Connections that were lost, and attempts that failed.
     pub faults: AtomicU64,
+    /// Requests that a gateway refused.
+    pub refusals: AtomicU64,
+    /// Serial polls that found a device asking for service.
+    pub service_requests: AtomicU64,
+    /// Lines of the trace for which there was no room.
+    pub lost_traces: AtomicU64,
 }
 
 impl Port {
@@ -78,7 +92,7 @@ impl Port {
     /// Adds a client for good. `address` is that of its device, on a bus that has several. Allocates.
     pub fn join(&'static self, address: i32, client: impl Client) -> Handle {
         let call = Arc::new(AtomicU64::new(super::line::NO_CALL));
-        self.line.lock().add(Box::new(client), address, Arc::clone(&call));
+        self.line.lock().add(Box::new(client), self.device_at(address), Arc::clone(&call));
         Handle { port: self, call }
     }
 
@@ -89,12 +103,36 @@ impl Port {
 
     /// Whether its devices talk only when they are asked to, as on GPIB.
     pub fn is_polled(&self) -> bool {
-        false
+        self.is_polled
+    }
+
+    /// Refuses an address that no device on it can have.
+    pub fn check_address(&self, address: i32) -> Result<(), String> {
+        gpib::Address::new(self.device_at(address)).map(drop).ok_or_else(|| {
+            format!("{address} is no GPIB address: give 0 to 30, or 100 times that plus a secondary address of 0 to 30")
+        })
     }
 
     /// Its settings. Never allocates, and waits only while another thread copies them.
     pub fn settings(&self) -> Settings {
         *self.settings.lock()
+    }
+
+    /// Likewise, with the terminators of the device at `address`.
+    pub fn settings_at(&self, address: i32) -> Settings {
+        let mut settings = self.settings();
+        if self.has_addresses
+            && let Some(own) = self.terminators.lock().iter().find(|own| own.0 == address)
+        {
+            [settings.input_terminator, settings.output_terminator] = own.1;
+        }
+        settings
+    }
+
+    /// Connects or disconnects, without waiting for that or for the port's owner.
+    pub fn set_connected(&self, is_wanted: bool) {
+        self.line.lock().wire.wish = Some(is_wanted);
+        self.stir();
     }
 
     /// Changes its settings, likewise.
@@ -106,6 +144,30 @@ impl Port {
     /// Where it leads. Not for real-time threads, like the rest below.
     pub fn endpoint(&self) -> Endpoint {
         self.lock_endpoint().clone()
+    }
+
+    /// Sets the terminator that `which` picks, for the device at `address`. On a bus, -1 stands for every device that
+    /// has none of its own.
+    pub fn set_terminator(
+        &self,
+        address: i32,
+        which: fn(&mut Settings) -> &mut Terminator,
+        bytes: &[u8],
+    ) -> Result<(), String> {
+        let terminator = Terminator::new(bytes).ok_or("EOS has at most two bytes")?;
+        let mut settings = self.settings_at(address);
+        if !settings.has_terminators && !bytes.is_empty() {
+            return Err(format!("port {} takes no terminator, because of its noProcessEos", self.name));
+        } else if !self.has_addresses || address == -1 {
+            self.configure(|settings| *which(settings) = terminator);
+            return Ok(());
+        }
+        self.check_address(address)?;
+        *which(&mut settings) = terminator;
+        let mut all = self.terminators.lock();
+        all.retain(|own| own.0 != address);
+        all.push((address, [settings.input_terminator, settings.output_terminator]));
+        Ok(())
     }
 
     /// Why the last connection failed or ended, if one has.
@@ -127,10 +189,9 @@ impl Port {
         }
         let mut endpoint = self.lock_endpoint();
         let file = self.line.lock().wire.file();
-        if endpoint.set_option(key, value, file.as_ref().map(AsFd::as_fd))? {
-            self.line.lock().wire.ask_to_reopen();
-            self.stir();
-        }
+        let has_moved = endpoint.set_option(key, value, file.as_ref().map(AsFd::as_fd))?;
+        self.line.lock().follow(endpoint.protocol(), has_moved);
+        self.stir();
         Ok(())
     }
 
@@ -153,14 +214,28 @@ impl Port {
             name: name.to_owned(),
             id,
             hub,
+            is_polled: endpoint.protocol().is_gpib(),
+            has_addresses: endpoint.protocol().has_addresses(),
             settings: PiMutex::new(settings),
-            line: PiMutex::new(Line::new(endpoint.medium())),
+            terminators: PiMutex::new(Vec::new()),
+            line: PiMutex::new(Line::new(endpoint.medium(), endpoint.protocol())),
             endpoint: Mutex::new(endpoint),
             fault: Mutex::default(),
             is_connected: AtomicBool::new(false),
             tickets: AtomicU64::new(0),
             stats: Stats::default(),
+            trace: Trace::default(),
         }))
+    }
+
+    /// A port with one device ignores addresses.
+    pub(super) fn device_at(&self, address: i32) -> i32 {
+        if self.has_addresses { address } else { 0 }
+    }
+
+    pub(super) fn note_write_timeout(&self) {
+        count(&self.stats.write_timeouts, 1);
+        self.trace_error(None, "the device does not take a message in time");
     }
 
     /// Has the port thread look at it.
@@ -195,6 +270,7 @@ impl Default for Settings {
         Self {
             input_terminator: Terminator::default(),
             output_terminator: Terminator::default(),
+            has_terminators: true,
             auto_connect: true,
             is_enabled: true,
             disconnects_on_timeout: false,

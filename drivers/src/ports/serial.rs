@@ -175,6 +175,6 @@ impl SerialOptions {
     }
 }
 
-fn whole_number(key: &str, value: &str) -> Result<u32, String> {
+pub fn whole_number(key: &str, value: &str) -> Result<u32, String> {
     value.trim().parse().map_err(|_| format!("{key} must be a whole number, not `{value}`"))
 }

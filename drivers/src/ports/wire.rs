@@ -10,12 +10,19 @@ use nix::errno::Errno;
 use nix::sys::socket::{getsockopt, sockopt};
 use rustix::termios::{QueueSelector, tcflush};
 
+use super::endpoint::Protocol;
 use super::port::count;
 use super::ring::{Completion, Direction, Ring};
+use super::telnet::{self, Telnet};
+use super::trace::{Note, TraceMask};
 use super::{Failure, Port};
 
 pub const DATAGRAM_BYTES: usize = 1 << 16;
-const PIECE_BYTES: usize = 4096;
+pub const PIECE_BYTES: usize = 4096;
+/// Room for a piece whose every byte is escaped, and for the commands around it.
+pub const OUTBOX_BYTES: usize = 3 * PIECE_BYTES;
+/// A gateway that takes nothing for this long is lost.
+const OUTBOX_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// How long an attempt to connect may take, looking up the name included.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -39,6 +46,15 @@ pub struct Wire {
     /// Each is away while the ring has it.
     inbound: Option<Box<[u8]>>,
     outbound: Option<Box<[u8]>>,
+    /// What a protocol has made to be sent. A plain port has no use for it, and no room.
+    pub outbox: Vec<u8>,
+    /// How many of a client's bytes the outbox holds, and that client's timeout.
+    carried: Option<(usize, Duration)>,
+    pub telnet: Option<Telnet>,
+    /// The trace that shows the bytes on the wire.
+    traced_as: u32,
+    /// Whether an operator has asked for a connection, or for none.
+    pub wish: Option<bool>,
     /// Whether the last that is known of the device is a fault. Operations then fail at once.
     is_down: bool,
     pause: Duration,
@@ -76,6 +92,7 @@ pub enum Fault {
     System(Errno),
     HungUp,
     Silent,
+    Protocol(&'static str),
 }
 
 /// Whether an operation can begin.
@@ -102,7 +119,8 @@ enum State {
 }
 
 impl Wire {
-    pub fn new(medium: Medium) -> Self {
+    pub fn new(medium: Medium, protocol: &Protocol) -> Self {
+        let is_plain = *protocol == Protocol::Plain;
         let buffer = || Some(vec![0; piece_bytes(medium)].into());
         Self {
             medium,
@@ -110,6 +128,11 @@ impl Wire {
             connection: None,
             inbound: buffer(),
             outbound: buffer(),
+            outbox: Vec::with_capacity(if is_plain { 0 } else { OUTBOX_BYTES }),
+            carried: None,
+            telnet: matches!(protocol, Protocol::Com(_)).then(Telnet::default),
+            traced_as: TraceMask::DRIVER | if protocol.is_gpib() { 0 } else { TraceMask::MESSAGES },
+            wish: None,
             is_down: false,
             pause: Duration::ZERO,
             since: 0,
@@ -136,7 +159,11 @@ impl Wire {
     }
 
     pub fn is_writing(&self) -> bool {
-        self.state == State::Open && self.outbound.is_none()
+        self.is_open() && (self.outbound.is_none() || !self.outbox.is_empty())
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.state == State::Open
     }
 
     pub fn has_news(&self) -> bool {
@@ -210,8 +237,22 @@ impl Wire {
             self.hang_up(port, now);
             (self.pause, self.is_down) = (Duration::ZERO, false);
         }
+        if !matches!(self.state, State::Opening | State::Closing { .. })
+            && let Some(is_wanted) = self.wish.take()
+        {
+            self.grant_wish(port, is_wanted, now);
+        }
         match (self.state, &self.connection) {
             (State::Open, Some(opened)) => {
+                if let Some(telnet) = &mut self.telnet {
+                    telnet.negotiate(&mut self.outbox);
+                }
+                if let Some(mut buffer) = self.outbound.take_if(|_| !self.outbox.is_empty()) {
+                    let piece = self.outbox.len().min(buffer.len());
+                    buffer[..piece].copy_from_slice(&self.outbox[..piece]);
+                    let timeout = self.carried.map_or(OUTBOX_TIMEOUT, |carried| carried.1);
+                    ring.write(port.id, opened.file.as_fd(), buffer, 0..piece, timeout);
+                }
                 if let Some(buffer) = self.inbound.take_if(|_| wants_input) {
                     ring.read(port.id, opened.file.as_fd(), buffer);
                 }
@@ -247,12 +288,13 @@ impl Wire {
     pub fn read_at_once<'a>(&mut self, port: &Port, room: &'a mut [u8]) -> Option<&'a [u8]> {
         let opened = self.connection.as_ref().filter(|_| self.state == State::Open)?;
         let result = nix::unistd::read(&opened.file, room);
-        self.accept(port, result).map(|bytes| &room[..bytes])
+        self.accept(port, result, room).map(|bytes| &room[..bytes])
     }
 
-    pub fn finish_read(&mut self, port: &Port, completion: Completion, deliver: impl FnOnce(&[u8])) {
+    pub fn finish_read(&mut self, port: &Port, mut completion: Completion, deliver: impl FnOnce(&[u8])) {
         if self.state == State::Open
-            && let Some(bytes) = self.accept(port, completion.result)
+            && let Some(bytes) = self.accept(port, completion.result, &mut completion.buffer)
+            && bytes > 0
         {
             deliver(&completion.buffer[..bytes]);
         }
@@ -274,7 +316,14 @@ impl Wire {
         if let Some(peer) = opened.peer {
             // A datagram goes whole, at once or not at all.
             let sent = rustix::net::sendto(&opened.file, bytes, rustix::net::SendFlags::DONTWAIT, &peer);
-            return Some(sent.map(|bytes| count(&port.stats.bytes_out, bytes)).map_err(|_| Failure::Disconnected));
+            return Some(sent.map(|sent| self.note_sent(port, &bytes[..sent])).map_err(|_| Failure::Disconnected));
+        }
+        if let Some(telnet) = &mut self.telnet {
+            let piece = &bytes[..bytes.len().min(PIECE_BYTES)];
+            telnet.negotiate(&mut self.outbox);
+            telnet::encode(piece, &mut self.outbox);
+            self.carried = Some((piece.len(), timeout));
+            return None;
         }
         let mut buffer = self.outbound.take()?;
         let piece = bytes.len().min(buffer.len());
@@ -285,6 +334,9 @@ impl Wire {
 
     /// How many bytes went, if this was a write.
     pub fn finish_write(&mut self, port: &Port, completion: Completion, now: u64) -> Option<Result<usize, Failure>> {
+        if let (State::Open, Ok(bytes)) = (self.state, completion.result) {
+            self.note_sent(port, &completion.buffer[..bytes]);
+        }
         self.outbound = Some(completion.buffer);
         let file = &self.connection.as_ref()?.file;
         match (self.state, completion.result) {
@@ -293,16 +345,20 @@ impl Wire {
                 Ok(Errno::UnknownErrno) => self.establish(port, now),
                 Ok(cause) | Err(cause) => self.lose(port, Fault::System(cause)),
             },
+            (State::Open, Ok(bytes)) if self.outbox.is_empty() => return Some(Ok(bytes)),
             (State::Open, Ok(bytes)) => {
-                count(&port.stats.bytes_out, bytes);
-                return Some(Ok(bytes));
+                self.outbox.drain(..bytes);
+                return self.carried.take_if(|_| self.outbox.is_empty()).map(|carried| Ok(carried.0));
             }
             (State::Open, Err(Errno::EINTR)) => return Some(Ok(0)),
             (State::Open, Err(Errno::ECANCELED | Errno::EAGAIN)) => {
-                count(&port.stats.write_timeouts, 1);
+                port.note_write_timeout();
                 if self.medium == Medium::Tty {
                     // Commands that have been reported as failed must not reach the device when it wakes.
                     let _ = tcflush(file, QueueSelector::OFlush);
+                }
+                if !self.outbox.is_empty() {
+                    self.lose(port, Fault::Protocol("the server takes no more bytes"));
                 }
                 return Some(Err(Failure::Timeout));
             }
@@ -312,7 +368,22 @@ impl Wire {
         None
     }
 
-    fn accept(&mut self, port: &Port, result: Result<usize, Errno>) -> Option<usize> {
+    fn grant_wish(&mut self, port: &Port, is_wanted: bool, now: u64) {
+        if !is_wanted {
+            self.has_unannounced_loss |= self.is_open();
+            self.hang_up(port, now);
+        } else if self.state == State::Closed {
+            self.open(port, now);
+        }
+    }
+
+    fn note_sent(&self, port: &Port, bytes: &[u8]) {
+        count(&port.stats.bytes_out, bytes.len());
+        port.trace_bytes(self.traced_as, Note::Write, None, bytes);
+    }
+
+    /// How many of the device's bytes a read has left at the front of `buffer`.
+    fn accept(&mut self, port: &Port, result: Result<usize, Errno>, buffer: &mut [u8]) -> Option<usize> {
         match (result, self.medium) {
             (Err(Errno::EAGAIN | Errno::EINTR), _) | (Ok(0), Medium::Datagram) => {}
             (Ok(0), Medium::Http) => {
@@ -322,7 +393,10 @@ impl Wire {
             (Ok(0), _) => self.lose(port, Fault::HungUp),
             (Ok(bytes), _) => {
                 count(&port.stats.bytes_in, bytes);
-                return Some(bytes);
+                port.trace_bytes(self.traced_as, Note::Read, None, &buffer[..bytes]);
+                let Some(telnet) = &mut self.telnet else { return Some(bytes) };
+                let decoded = telnet.decode(&mut buffer[..bytes], &mut self.outbox);
+                return decoded.inspect_err(|why| self.lose(port, Fault::Protocol(why))).ok();
             }
             (Err(cause), _) => self.lose(port, Fault::System(cause)),
         }
@@ -361,7 +435,11 @@ impl Wire {
 
     fn establish(&mut self, port: &Port, now: u64) {
         (self.state, self.since, self.is_down, self.chores.has_connected) = (State::Open, now, false, true);
+        self.outbox.clear();
+        self.carried = None;
+        self.telnet.iter_mut().for_each(Telnet::restart);
         port.is_connected.store(true, Relaxed);
+        port.trace_text(TraceMask::FLOW, None, "connected");
         count(&port.stats.connections, 1);
         port.call_keeper();
     }
@@ -369,6 +447,7 @@ impl Wire {
     fn close(&mut self, port: &Port, now: u64) {
         (self.state, self.since) = (State::Closing { is_cancelled: false }, now);
         port.is_connected.store(false, Relaxed);
+        port.trace_text(TraceMask::FLOW, None, "closed");
     }
 
     fn note_fault(&mut self, port: &Port, was_sound: bool) {
@@ -382,6 +461,6 @@ fn piece_bytes(medium: Medium) -> usize {
     if medium == Medium::Datagram { DATAGRAM_BYTES } else { PIECE_BYTES }
 }
 
-fn after(moment: u64, delay: Duration) -> u64 {
-    moment + delay.as_nanos() as u64
+pub fn after(moment: u64, delay: Duration) -> u64 {
+    moment.saturating_add(delay.as_nanos().try_into().unwrap_or(u64::MAX))
 }
