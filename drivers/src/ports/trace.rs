@@ -198,7 +198,7 @@ fn format_entry(port: &Port, entry: &[u64; WORDS]) -> String {
     let bytes: Vec<_> = words.flat_map(|word| word.to_le_bytes()).take(usize::from(extent as u8)).collect();
     let address = (address != NO_ADDRESS).then(|| (address as u32).cast_signed());
     let moment = jiff::Timestamp::new((time / 1_000_000_000) as i64, (time % 1_000_000_000) as i32);
-let time = jiff::ZonedDateTime::new(moment.unwrap_or_default(), jiff::tz::TimeZone::system());
+    let time = jiff::ZonedDateTime::new(moment.unwrap_or_default(), jiff::tz::TimeZone::system());
     let details = [
         format!("{} ", time.strftime("%Y/%m/%d %H:%M:%S%.3f")),
         format!("[{},{},0] ", port.name(), address.unwrap_or(-1)),

@@ -1,5 +1,6 @@
 //! The built-in shell commands, by subject.
 
+mod asyn;
 mod channel_access;
 mod devices;
 mod hardware;
@@ -24,6 +25,7 @@ use crate::shell::Command;
 
 pub fn built_in() -> impl Iterator<Item = Command> {
     let subjects = [
+        asyn::COMMANDS,
         channel_access::COMMANDS,
         devices::COMMANDS,
         hardware::COMMANDS,

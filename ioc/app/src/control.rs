@@ -19,6 +19,7 @@ use crate::reports::{ThreadLatency, ThreadRow};
 pub enum Request {
     Identity,
     Threads,
+    Ports,
     Latency { reset: bool },
     Shell(String),
 }
@@ -28,6 +29,7 @@ pub enum Request {
 pub enum Reply {
     Identity(Identity),
     Threads(Vec<ThreadRow>),
+    Ports(Vec<crate::port_report::PortRow>),
     Latency(Vec<ThreadLatency>),
     /// Some of a command's output.
     Out(String),

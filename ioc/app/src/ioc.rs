@@ -78,6 +78,7 @@ impl Ioc {
         explore::register(&mut builder, cards);
         let vme = Vme::register(&mut builder, cards);
         let stream = Stream::register(&mut builder, ports);
+        rtioc_devices::asyn::register(&mut builder, ports);
         application.support.into_iter().for_each(|add| add(&mut builder));
         Box::leak(Box::new(Self {
             variables: Variables::new(),

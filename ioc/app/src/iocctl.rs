@@ -1,7 +1,7 @@
 //! `iocctl`: the operator's tool.
 
 mod ca;
-mod chart;
+pub(crate) mod chart;
 mod check;
 mod demo;
 mod devices;
@@ -30,7 +30,7 @@ struct Options {
     /// Which IOC, when several run: its name, process id or socket path
     #[arg(long, global = true, value_name = "NAME")]
     ioc: Option<String>,
-    /// Print list, threads, latency or devices as JSON
+    /// Print list, ports, threads, latency or devices as JSON
     #[arg(long, global = true)]
     json: bool,
     #[command(subcommand)]
@@ -43,6 +43,8 @@ enum Action {
     List,
     /// Show each thread's policy, priority and CPUs, as the kernel reports them
     Threads,
+    /// Show each port's state, counters and round trips
+    Ports,
     /// Draw the real-time threads' latency histograms
     Latency {
         /// Show only the threads that match this name or pattern
@@ -75,9 +77,12 @@ enum Trouble {
 pub fn main(application: Application) -> ExitCode {
     let options = Options::parse();
     if options.json
-        && !matches!(options.action, Action::List | Action::Threads | Action::Latency { .. } | Action::Devices)
+        && !matches!(
+            options.action,
+            Action::List | Action::Ports | Action::Threads | Action::Latency { .. } | Action::Devices
+        )
     {
-        let problem = "--json goes with list, threads, latency and devices";
+        let problem = "--json goes with list, ports, threads, latency and devices";
         <Options as clap::CommandFactory>::command().error(clap::error::ErrorKind::ArgumentConflict, problem).exit();
     }
     let (status, diagnostic) = match run(application, &options) {
@@ -94,6 +99,10 @@ fn run(application: Application, options: &Options) -> Result<(), Trouble> {
     let client = || Client::find(options.ioc.as_deref());
     match &options.action {
         Action::List => list(options),
+        Action::Ports => {
+            let ports = client().and_then(|client| client.ports()).map_err(Trouble::Unreachable)?;
+            options.print(&ports, crate::port_report::draw(&ports, true))
+        }
         Action::Threads => {
             let threads = client().and_then(|client| client.threads()).map_err(Trouble::Unreachable)?;
             options.print(&threads, reports::thread_table(&threads))

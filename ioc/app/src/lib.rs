@@ -7,6 +7,7 @@ mod control;
 mod ioc;
 mod iocctl;
 mod iocd;
+mod port_report;
 mod reports;
 mod timing;
 mod variables;

@@ -3,6 +3,7 @@
 //! A script names each device in [`Cards`]. Records reach its registers through [`regdev`] links, and each interrupt
 //! [`Vector`] that they name gets a thread that processes them in place.
 
+pub mod asyn;
 pub mod explore;
 pub mod regdev;
 pub mod soft;

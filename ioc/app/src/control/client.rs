@@ -54,6 +54,11 @@ impl Client {
         Ok(identity)
     }
 
+    pub fn ports(&self) -> Result<Vec<crate::port_report::PortRow>, String> {
+        let Reply::Ports(ports) = self.ask(&Request::Ports)? else { return Err(self.misunderstood()) };
+        Ok(ports)
+    }
+
     pub fn threads(&self) -> Result<Vec<ThreadRow>, String> {
         let Reply::Threads(threads) = self.ask(&Request::Threads)? else { return Err(self.misunderstood()) };
         Ok(threads)

@@ -51,6 +51,7 @@ fn serve(ioc: &'static Ioc, client: &UnixStream) -> io::Result<()> {
     BufReader::new(client.take(MAX_LINE as u64)).read_until(b'\n', &mut request)?;
     let reply = match serde_json::from_slice(&request) {
         Ok(Request::Identity) => Reply::Identity(ioc.identity()),
+        Ok(Request::Ports) => Reply::Ports(ioc.ports.all().into_iter().map(crate::port_report::row).collect()),
         Ok(Request::Threads) => Reply::Threads(reports::threads()),
         Ok(Request::Latency { reset }) => Reply::Latency(reports::latency(ioc, reset)),
         Ok(Request::Shell(line)) => Reply::Done(run(ioc, client, &line)?),

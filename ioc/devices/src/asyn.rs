@@ -1,0 +1,33 @@
+//! asyn's octet device support.
+
+mod exchange;
+mod octet;
+
+use rtioc_db::records::{Ai, Ao, Bi, Bo, Longin, Longout, Mbbi, Mbbo, Waveform};
+use rtioc_db::{Builder, Declared, Device, LinkText, Record, RecordType};
+use rtioc_drivers::ports::Ports;
+
+pub use self::exchange::{Exchange, Outcome, Request};
+
+/// Adds the asynOctet DTYPs, and names the commonest others so that their refusal says why.
+pub fn register(builder: &mut Builder, ports: &'static Ports) {
+    octet::register(builder, ports);
+    let (analog, digital) = (&["asynInt32", "asynFloat64"], &["asynInt32", "asynUInt32Digital"]);
+    refuse::<Ai>(builder, analog);
+    refuse::<Ao>(builder, analog);
+    for refuse in [refuse::<Bi>, refuse::<Bo>, refuse::<Mbbi>, refuse::<Mbbo>, refuse::<Longin>, refuse::<Longout>] {
+        refuse(builder, digital);
+    }
+    for element in ["Int8", "Int16", "Int32", "Int64", "Float32", "Float64"] {
+        refuse::<Waveform>(builder, &[&format!("asyn{element}ArrayIn"), &format!("asyn{element}ArrayOut")]);
+    }
+}
+
+fn refuse<R: RecordType + Declared>(builder: &mut Builder, names: &[&str]) {
+    for name in names {
+        let why = format!("{name} needs an asyn driver of registers, and ports carry only bytes: use stream or regDev");
+        builder.add_device::<R>(name, move |_: &'static Record, _: &'static R, _: LinkText<'_>| {
+            Err::<Box<dyn Device>, _>(why.clone())
+        });
+    }
+}
