@@ -167,3 +167,21 @@ def test_replies_are_traced_and_overheard_until_the_device_goes(ioc):
     running.shell("asynAutoConnect(p, 0, 0)\ndbpf q.PROC 1")
     eventually(lambda: value(running, "q.STAT") == value(running, "all.STAT") == "COMM")
     assert re.findall(r"\d+", running.shell("rtAllocationsShow")) == ["0"]
+
+
+def test_the_asyn_record_follows_its_port_and_address_and_sets_them_up(ioc):
+    bus = Bus()
+    setup = f"rtStatsPrefix S\nprologixGPIBConfigure(L0, 127.0.0.1:{serve(bus.prologix)})"
+    running = start(ioc, setup, "record(asyn, a) { field(DTYP, asynRecordDevice) field(PORT, none) field(TMOT, 5) }")
+    running.shell("dbpf a.AOUT lost")
+    eventually(lambda: value(running, "a.STAT") == "STATE")
+    running.shell("dbpf a.PORT L0\ndbpf a.ADDR 12")
+    eventually(lambda: value(running, "a.GPIBIV") == 1)
+    running.shell("dbpf a.OEOS !\ndbpf a.TIB2 On\ndbpf a.AOUT id")
+    eventually(lambda: value(running, "a.AINP") == "12:id!")
+    assert [value(running, f"a.{field}") for field in ["EOMR", "NORD", "NAWT", "TIOM"]] == ["End", 6, 2, 4]
+    running.shell('dbpf a.ACMD "Serial Poll"')
+    eventually(lambda: value(running, "a.ACMD") == "None" and value(running, "a.PACT") == 0)
+    assert value(running, "a.SEVR") == "NO_ALARM"
+    eventually(lambda: value(running, "S:rt:port:L0:trip:max") > 0)
+    assert re.findall(r"\d+", running.shell("rtAllocationsShow")) == ["0"]

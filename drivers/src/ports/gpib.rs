@@ -77,7 +77,7 @@ pub enum Request<'a> {
     Read(Option<u8>),
     Command(BusCommand),
     /// Whether any device may want service: a status of 0 if none does.
-    SenseServiceRequest,
+    SenseSrq,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

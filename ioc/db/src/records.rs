@@ -4,6 +4,7 @@ mod ai;
 mod ao;
 mod arrays;
 mod asub;
+mod asyn;
 mod bi;
 mod bo;
 mod busy;

@@ -1,13 +1,16 @@
-//! asyn's octet device support.
+//! asyn's octet device support, and the driver of its record.
 
 mod exchange;
 mod octet;
+mod panel;
+mod record;
 
 use rtioc_db::records::{Ai, Ao, Bi, Bo, Longin, Longout, Mbbi, Mbbo, Waveform};
 use rtioc_db::{Builder, Declared, Device, LinkText, Record, RecordType};
 use rtioc_drivers::ports::Ports;
 
-pub use self::exchange::{Exchange, Outcome, Request};
+use self::exchange::{Exchange, Outcome, Request};
+pub use self::record::start;
 
 /// Adds the asynOctet DTYPs, and names the commonest others so that their refusal says why.
 pub fn register(builder: &mut Builder, ports: &'static Ports) {

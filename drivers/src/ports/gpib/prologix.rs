@@ -170,7 +170,7 @@ impl Gateway for Prologix {
                 self.listen(Awaited::Number, timeout, format_args!("spoll {address}"), io);
                 return None;
             }
-            Request::SenseServiceRequest => {
+            Request::SenseSrq => {
                 say(io, format_args!("srq"));
                 self.awaited = Awaited::Number;
                 self.send_fence(io);

@@ -166,9 +166,7 @@ impl Vxi11 {
             Request::Command(BusCommand::Universal(ref byte)) => {
                 (Procedure::DoCommand, &on_bus(SEND_COMMAND, 1), Some(std::slice::from_ref(byte)), Awaited::Receipt)
             }
-            Request::SenseServiceRequest => {
-                (Procedure::DoCommand, &on_bus(BUS_STATUS, 2), Some(&SRQ_LINE), Awaited::SrqLine)
-            }
+            Request::SenseSrq => (Procedure::DoCommand, &on_bus(BUS_STATUS, 2), Some(&SRQ_LINE), Awaited::SrqLine),
         };
         self.call(procedure, words, bytes, io);
         awaited
@@ -224,8 +222,8 @@ impl Gateway for Vxi11 {
     }
 
     fn begin(&mut self, request: Request<'_>, address: Address, timeout: Duration, io: &mut Io<'_>) -> Option<Reply> {
-        let is_for_bus = matches!(request, Request::SenseServiceRequest | Request::Command(BusCommand::Universal(_)));
-        if request == Request::SenseServiceRequest && !self.has_addresses {
+        let is_for_bus = matches!(request, Request::SenseSrq | Request::Command(BusCommand::Universal(_)));
+        if request == Request::SenseSrq && !self.has_addresses {
             return Some(Reply::Status(1)); // Only its status byte can tell.
         }
         let address = Some(address).filter(|_| self.has_addresses && !is_for_bus && !self.owes_ifc);

@@ -267,7 +267,7 @@ impl Line {
     fn watch(&mut self, bus: &mut Bus, turn: &Turn<'_>) -> bool {
         let (request, first) = match bus.watch {
             Some(Watch::PollFrom(first)) => (Request::Command(BusCommand::SerialPoll), first),
-            _ => (Request::SenseServiceRequest, 0),
+            _ => (Request::SenseSrq, 0),
         };
         let numbers = self.seats.all.iter().map(|seat| seat.wishes.address).filter(|&number| number >= first);
         let next = numbers.filter_map(|number| Some((number, Address::new(number)?))).min_by_key(|next| next.0);

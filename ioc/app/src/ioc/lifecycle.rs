@@ -56,7 +56,7 @@ impl Ioc {
         // The IOC's own records come last, since a site's `menuScan` must come before any record.
         if let Some(prefix) = self.stats_prefix.get() {
             self.regdev.name_vectors(&builder);
-            pvs::load(&mut builder, self.cards, prefix)?;
+            pvs::load(&mut builder, self.cards, self.ports, prefix)?;
             if self.settings.has_exit_record {
                 exit_record::load(&mut builder, prefix)?;
             }
@@ -76,8 +76,9 @@ impl Ioc {
         warnings.extend(self.stream.initialise());
         db.start().map_err(no_thread)?;
         if let Some(prefix) = self.stats_prefix.get() {
-            pvs::start(db, self.cards, prefix).map_err(no_thread)?;
+            pvs::start(db, self.cards, self.ports, prefix).map_err(no_thread)?;
         }
+        rtioc_devices::asyn::start(db, self.ports).map_err(no_thread)?;
         self.regdev.start(db).map_err(no_thread)?;
         self.vme.start(db).map_err(no_thread)?;
         self.cards.start(db).map_err(no_thread)?;

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use rtioc_db::{Builder, Database, OwnedValues, PutData, ThreadStats};
 use rtioc_devices::Cards;
+use rtioc_drivers::ports::Ports;
 use rtioc_rt::alloc_guard::realtime_allocations;
 use rtioc_rt::thread::{self, Class, Spec};
 use rtioc_syntax::Diagnostic;
@@ -26,7 +27,7 @@ pub fn check_prefix(prefix: &str) -> Result<(), String> {
 }
 
 /// Adds the records for the threads that `builder` will have.
-pub fn load(builder: &mut Builder, cards: &Cards, prefix: &str) -> Result<(), Vec<Diagnostic>> {
+pub fn load(builder: &mut Builder, cards: &Cards, ports: &Ports, prefix: &str) -> Result<(), Vec<Diagnostic>> {
     let scan = |name| ThreadLatency { name, ..super::of_scan(&ThreadStats::default()) };
     let mut threads: Vec<_> = builder.thread_names().into_iter().map(scan).collect();
     threads.extend(cards.vectors().into_iter().map(super::of_interrupt));
@@ -36,15 +37,20 @@ pub fn load(builder: &mut Builder, cards: &Cards, prefix: &str) -> Result<(), Ve
         Reading::Count(_) => format!("record(ai, \"{name}\") {{}}\n"),
         Reading::Bins(_) => format!("record(waveform, \"{name}\") {{ field(FTVL, DOUBLE) field(NELM, {BINS}) }}\n"),
     };
-    let text: String = readings(prefix, &threads).into_iter().map(statement).collect();
+    let text: String = readings(prefix, &threads, ports).into_iter().map(statement).collect();
     builder.set_records_once_only(false);
     builder.load_text("the latency PVs", &text, &Macros::default())
 }
 
 /// Keeps them up to date until the process ends.
-pub fn start(db: &'static Database, cards: &'static Cards, prefix: &'static str) -> io::Result<()> {
+pub fn start(
+    db: &'static Database,
+    cards: &'static Cards,
+    ports: &'static Ports,
+    prefix: &'static str,
+) -> io::Result<()> {
     let update = move || {
-        for (name, reading) in readings(prefix, &super::report(db, cards)) {
+        for (name, reading) in readings(prefix, &super::report(db, cards), ports) {
             let values = match reading {
                 Reading::Time(ns) => vec![ns as f64 / 1e3],
                 Reading::Count(count) => vec![count as f64],
@@ -71,7 +77,7 @@ enum Reading {
 }
 
 /// Every PV's name, with its value.
-fn readings(prefix: &str, threads: &[ThreadLatency]) -> Vec<(String, Reading)> {
+fn readings(prefix: &str, threads: &[ThreadLatency], ports: &Ports) -> Vec<(String, Reading)> {
     let mut all = Vec::new();
     let mut add = |name: String, reading| all.push((format!("{}:rt:{name}", prefix.trim_end_matches(':')), reading));
     add("allocations".to_owned(), Reading::Count(realtime_allocations()));
@@ -89,6 +95,14 @@ fn readings(prefix: &str, threads: &[ThreadLatency]) -> Vec<(String, Reading)> {
         for (counter, count) in [("overruns", overruns), ("missed", missed)] {
             count.inspect(|&count| add(format!("{thread}:{counter}"), Reading::Count(count)));
         }
+    }
+    for row in ports.all().into_iter().map(crate::port_report::row) {
+        let port = format!("port:{}", row.name.replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_"));
+        add(format!("{port}:trip:p50"), Reading::Time(row.round_trip.p50_ns));
+        add(format!("{port}:trip:p99"), Reading::Time(row.round_trip.p99_ns));
+        add(format!("{port}:trip:max"), Reading::Time(row.round_trip.max_ns));
+        add(format!("{port}:trip:hist"), Reading::Bins(bins(&row.round_trip)));
+        row.counters.into_iter().for_each(|(name, count)| add(format!("{port}:{name}"), Reading::Count(count)));
     }
     all
 }

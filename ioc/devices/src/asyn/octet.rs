@@ -11,18 +11,18 @@ use rtioc_db::{
     Address, Array, Builder, Channel, Cycle, Database, Declared, Device, Failed, Field, FieldType, InterruptSource,
     LinkText, Record, RecordType, Severity, ShortText, Status, Transfer, Values, literal,
 };
-use rtioc_drivers::ports::{Access, Client, Event, Failure, Handle, Port, Ports, Urgency};
+use rtioc_drivers::ports::{Access, Client, Event, Failure, Handle, Port, Ports};
 use rtioc_rt::doorbell::Doorbell;
 use rtioc_rt::pi_mutex::PiMutex;
 use rtioc_rt::thread::{self, Class, Spec};
 use rtioc_syntax::{escape, number};
 
+use super::exchange::{timeout_of, urgency_of};
 use super::{Exchange, Outcome, Request};
 use crate::card::lock;
 
 /// How many unsolicited messages may wait for one record.
 const QUEUE: usize = 16;
-const FOREVER: Duration = Duration::from_secs(365 * 86_400);
 const UNTIL_RUNNING: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -119,7 +119,6 @@ fn add<R: RecordType + Declared>(
     builder.add_device::<R>(&format!("asynOctet{name}"), bind);
 }
 
-/// As in asyn, a negative timeout has no end.
 fn parse(link: LinkText<'_>) -> Option<(String, i32, Duration, &str)> {
     let text = match link {
         LinkText::Hardware(Address::Inst(text)) => text,
@@ -133,7 +132,7 @@ fn parse(link: LinkText<'_>) -> Option<(String, i32, Duration, &str)> {
     let mut words = inside.split([',', ' ', '\t']).filter(|word| !word.is_empty());
     let (name, address, seconds) = (words.next()?, words.next().unwrap_or("0"), words.next().unwrap_or("1"));
     let address = number::parse_i64(address.as_bytes(), number::Radix::Auto).ok()?.try_into().ok()?;
-    let timeout = Duration::try_from_secs_f64(seconds.parse().ok()?).unwrap_or(FOREVER).min(FOREVER);
+    let timeout = timeout_of(seconds.parse().ok()?);
     words.next().is_none().then(|| (name.to_owned(), address, timeout, parameter.trim_start()))
 }
 
@@ -270,8 +269,7 @@ impl Client for Talker {
                 let mut mailbox = octet.mailbox.lock();
                 if std::mem::take(&mut mailbox.is_asked) {
                     self.exchange.output.clone_from(&mailbox.output);
-                    let urgency = [Urgency::Low, Urgency::Medium, Urgency::High][octet.record.prio.get() as usize];
-                    self.exchange.begin(urgency, port);
+                    self.exchange.begin(urgency_of(octet.record), port);
                 } else {
                     port.set_timer(Some(UNTIL_RUNNING));
                 }
