@@ -11,6 +11,7 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import pytest
 
@@ -158,6 +159,31 @@ def ioc(tmp_path: Path) -> Iterator[Callable[..., Ioc]]:
 def card(tmp_path: Path) -> Card:
     """A simulated card named `card`."""
     return Card(tmp_path / "c")
+
+
+@pytest.fixture
+def build(tmp_path: Path) -> Callable[..., Path]:
+    """Compiles routines against include/."""
+
+    def build(name: str, source: str, language: str = "c") -> Path:
+        flags = ["-O2", "-Wall", "-Wextra", "-pedantic", "-Werror", "-shared", "-fPIC", f"-I{ROOT}/include"]
+        subprocess.run(["cc", *flags, "-x", language, "-", "-o", tmp_path / name], input=source.encode(), check=True)
+        return tmp_path / name
+
+    return build
+
+
+@pytest.fixture
+def run_folder(monkeypatch: pytest.MonkeyPatch) -> Iterator[Path]:
+    """A folder for control sockets, in which iocctl finds only this test's IOCs."""
+    with tempfile.TemporaryDirectory() as folder:
+        monkeypatch.setenv("RTIOC_RUN_DIR", folder)
+        yield Path(folder)
+
+
+def iocctl(*words: str | Path, **options: Any) -> subprocess.CompletedProcess[str]:
+    """Runs iocctl to its end."""
+    return subprocess.run([BIN_DIR / "iocctl", *words], capture_output=True, text=True, timeout=PATIENCE_S, **options)
 
 
 @functools.cache

@@ -14,16 +14,6 @@ HEADERS = "".join(f"#include <{path.name}>\n" for path in sorted((ROOT / "includ
 
 
 @pytest.fixture
-def build(tmp_path):
-    def build(name, source, language="c"):
-        flags = ["-O2", "-Wall", "-Wextra", "-pedantic", "-Werror", "-shared", "-fPIC", "-I", ROOT / "include"]
-        subprocess.run(["cc", *flags, "-x", language, "-", "-o", tmp_path / name], input=source.encode(), check=True)
-        return tmp_path / name
-
-    return build
-
-
-@pytest.fixture
 def example(ioc, build):
     library = build("libroutines.so", (EXAMPLE / "routines.c").read_text())
     return ioc({path.name: path.read_bytes() for path in (EXAMPLE / "st.cmd", EXAMPLE / "routines.db", library)})

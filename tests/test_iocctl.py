@@ -4,26 +4,15 @@ import json
 import os
 import socket
 import stat
-import subprocess
-import tempfile
-from pathlib import Path
 
 import pytest
 
-from conftest import BIN_DIR, PATIENCE_S
+from conftest import iocctl
 
 TEXT = {"main.db": 'record(stringout, "text") {}\nrecord(calc, "tick") { field(SCAN, ".1 second") field(CALC, "1") }'}
 
 
-@pytest.fixture(autouse=True)
-def run_folder(monkeypatch):
-    with tempfile.TemporaryDirectory() as folder:
-        monkeypatch.setenv("RTIOC_RUN_DIR", folder)
-        yield Path(folder)
-
-
-def iocctl(*words, cwd=None):
-    return subprocess.run([BIN_DIR / "iocctl", *words], capture_output=True, text=True, timeout=PATIENCE_S, cwd=cwd)
+pytestmark = pytest.mark.usefixtures("run_folder")
 
 
 def test_a_command_runs_in_the_ioc_and_its_result_is_the_exit_status(ioc):

@@ -48,6 +48,11 @@ pub struct Ports {
 /// Takes a line for the operator. It is never called on a real-time thread.
 pub type Log = fn(&str);
 
+/// Whether this process could have ports. The error is a sentence for the operator, with the cure after a semicolon.
+pub fn probe() -> Result<(), String> {
+    Ring::new(MAX_PORTS).map(drop)
+}
+
 /// What the threads share.
 struct Hub {
     ports: Box<[AtomicRef<Port>]>,

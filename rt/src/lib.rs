@@ -12,6 +12,7 @@ pub mod pending;
 pub mod pi_mutex;
 pub mod presence;
 pub mod published;
+pub mod pulse;
 pub mod ring;
 pub mod thread;
 pub mod triple_buffer;

@@ -3,7 +3,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use nix::sys::mman::{MlockAllFlags, mlockall};
+use nix::sys::mman::{MlockAllFlags, mlockall, munlockall};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 
 static LOCKED: AtomicBool = AtomicBool::new(false);
@@ -23,6 +23,11 @@ pub fn lock_current() -> Result<(), String> {
             cause.desc()
         )
     })
+}
+
+/// Undoes [`lock_current`].
+pub fn unlock() -> Result<(), String> {
+    munlockall().inspect(|()| LOCKED.store(false, Ordering::Relaxed)).map_err(|cause| cause.desc().to_owned())
 }
 
 /// Gives the heap's free pages back to the kernel. Other C libraries than glibc do so unasked.

@@ -2,12 +2,13 @@
 //!
 //! Only [`is_realtime`] is for real-time threads; the rest allocates and blocks.
 
+mod claims;
 mod kernel;
 mod placement;
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
-use std::sync::{Arc, Barrier, LazyLock};
+use std::sync::{Arc, Barrier, LazyLock, OnceLock};
 use std::thread::{Builder, JoinHandle};
 use std::{fmt, io};
 
@@ -15,6 +16,7 @@ use nix::unistd::{Pid, gettid};
 
 use crate::pi_mutex::PiMutex;
 use placement::Machine;
+pub use placement::parse_cpu_list;
 
 /// The stack that each thread can use without a page fault.
 pub const STACK_BYTES: usize = 512 * 1024;
@@ -70,6 +72,9 @@ pub fn spawn(spec: Spec, f: impl FnOnce() + Send + 'static) -> io::Result<JoinHa
         prefault_stack();
         REGISTRY.lock().enrol(spec);
         let _enrolment = Enrolment;
+        if let Some(hook) = START_HOOK.get() {
+            current().inspect(hook);
+        }
         child_ready.wait();
         drop(child_ready);
         IS_REALTIME.set(priority.is_some());
@@ -108,6 +113,29 @@ pub fn list() -> Vec<ThreadInfo> {
         Some(ThreadInfo { name, tid: tid.as_raw().cast_unsigned(), class: spec.class, policy, priority, cpus })
     };
     REGISTRY.lock().members.iter().filter_map(describe).collect()
+}
+
+/// The calling thread's row of [`list`], if it has one.
+pub fn current() -> Option<ThreadInfo> {
+    list().into_iter().find(|thread| thread.tid == gettid().as_raw().cast_unsigned())
+}
+
+/// Has `hook` called on each later thread, once that is placed and before it does any work. The first hook stays.
+pub fn on_start(hook: fn(&ThreadInfo)) {
+    START_HOOK.get_or_init(|| hook);
+}
+
+/// Gives a thread another policy, and a priority if that policy has any.
+pub fn set_scheduling(thread: &ThreadInfo, policy: Policy, priority: u8) -> io::Result<()> {
+    Ok(kernel::set_scheduling(Pid::from_raw(thread.tid.cast_signed()), policy, priority)?)
+}
+
+/// Puts a thread on `cpus`, where it stays whatever threads start later.
+pub fn set_cpus(thread: &ThreadInfo, cpus: &[usize]) -> io::Result<()> {
+    let (tid, mut registry) = (Pid::from_raw(thread.tid.cast_signed()), REGISTRY.lock());
+    kernel::set_affinity(tid, cpus)?;
+    registry.members.iter_mut().filter(|member| member.tid == tid).for_each(|member| member.is_placed_by_hand = true);
+    Ok(())
 }
 
 /// One row of [`list`].
@@ -168,6 +196,8 @@ static REGISTRY: LazyLock<PiMutex<Registry>> = LazyLock::new(|| {
     PiMutex::new(Registry { machine, members: Vec::new(), realtime_allowed: true, shortfalls: BTreeMap::new() })
 });
 
+static START_HOOK: OnceLock<fn(&ThreadInfo)> = OnceLock::new();
+
 struct Registry {
     machine: Machine,
     members: Vec<Member>,
@@ -180,6 +210,7 @@ struct Member {
     tid: Pid,
     /// Its place in the last plan. While that stays the same, an operator's `taskset` is left alone.
     cpus: Vec<usize>,
+    is_placed_by_hand: bool,
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -193,7 +224,7 @@ enum Shortfall {
 impl Registry {
     fn enrol(&mut self, spec: Spec) {
         let priority = spec.class.priority();
-        self.members.push(Member { spec, tid: gettid(), cpus: Vec::new() });
+        self.members.push(Member { spec, tid: gettid(), cpus: Vec::new(), is_placed_by_hand: false });
         self.place_members();
         kernel::leave_inherited_realtime();
         if let Some(priority) = priority {
@@ -204,10 +235,11 @@ impl Registry {
 
     fn place_members(&mut self) {
         let classes: Vec<_> = self.members.iter().map(|member| member.spec.class).collect();
-        let plan = self.machine.plan(&classes);
+        let plan = self.machine.place(&classes);
         for (member, cpus) in self.members.iter_mut().zip(plan.cpus) {
             let name = &member.spec.name;
             if member.cpus != cpus
+                && !member.is_placed_by_hand
                 && let Err(cause) = kernel::set_affinity(member.tid, &cpus)
             {
                 self.shortfalls.entry(Shortfall::Pinning).or_insert(format!(

@@ -1,6 +1,7 @@
 //! The built-in shell commands, by subject.
 
 mod asyn;
+mod autosave;
 mod channel_access;
 mod devices;
 mod hardware;
@@ -8,24 +9,27 @@ mod host;
 mod listings;
 mod loading;
 mod needless;
+mod placement;
 mod ports;
 mod records;
 mod registers;
 mod running;
 mod scans;
 mod scripting;
-mod show;
+pub mod show;
 mod stream;
 mod vme;
 
 pub use host::publish_working_directory;
 pub use needless::REGISTER;
+pub use records::find_record;
 
 use crate::shell::Command;
 
 pub fn built_in() -> impl Iterator<Item = Command> {
     let subjects = [
         asyn::COMMANDS,
+        autosave::COMMANDS,
         channel_access::COMMANDS,
         devices::COMMANDS,
         hardware::COMMANDS,
@@ -33,6 +37,7 @@ pub fn built_in() -> impl Iterator<Item = Command> {
         listings::COMMANDS,
         loading::COMMANDS,
         needless::COMMANDS,
+        placement::COMMANDS,
         ports::COMMANDS,
         records::COMMANDS,
         registers::COMMANDS,

@@ -2,6 +2,7 @@
 //!
 //! A connection carries one [`Request`] and its [`Reply`]s, each a line of JSON.
 
+mod audit;
 pub mod client;
 mod folder;
 pub mod server;
@@ -10,7 +11,7 @@ use std::io::{self, Write};
 
 use serde::{Deserialize, Serialize};
 
-pub use folder::FOLDER_VARIABLE;
+pub use folder::{FOLDER_VARIABLE, closed_services, refusal};
 
 use crate::reports::{ThreadLatency, ThreadRow};
 
@@ -20,8 +21,18 @@ pub enum Request {
     Identity,
     Threads,
     Ports,
-    Latency { reset: bool },
+    Latency {
+        reset: bool,
+    },
     Shell(String),
+    Overview,
+    Alarms,
+    Graph(String),
+    Log {
+        first: u64,
+    },
+    /// The ways to finish the last word of a line.
+    Complete(String),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -29,8 +40,10 @@ pub enum Request {
 pub enum Reply {
     Identity(Identity),
     Threads(Vec<ThreadRow>),
-    Ports(Vec<crate::port_report::PortRow>),
+    Ports(Vec<crate::reports::ports::PortRow>),
     Latency(Vec<ThreadLatency>),
+    /// The answer to any other request but `Shell`.
+    Report(serde_json::Value),
     /// Some of a command's output.
     Out(String),
     /// Some of a command's errors and warnings.

@@ -5,8 +5,8 @@ mod exit_record;
 mod lifecycle;
 
 use std::collections::BTreeMap;
-use std::io::Write;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::Duration;
 
 use rtioc_db::{Builder, Database, RunState};
 use rtioc_devices::regdev::RegDev;
@@ -16,10 +16,12 @@ use rtioc_devices::{Cards, explore, soft};
 use rtioc_drivers::ports::Ports;
 use rtioc_syntax::{Diagnostic, environment};
 
+use crate::autosave::Autosave;
 use crate::control::Identity;
+use crate::safety::SafeOutputs;
 use crate::shell::{Command, Failure, Outcome};
 use crate::variables::Variables;
-use crate::{Application, commands};
+use crate::{Application, commands, console_log};
 use channel_access::ChannelAccess;
 
 /// An IOC, from its first command until the process ends.
@@ -31,6 +33,8 @@ pub struct Ioc {
     pub(crate) vme: &'static Vme,
     pub(crate) ports: &'static Ports,
     pub(crate) channel_access: ChannelAccess,
+    pub(crate) safe_outputs: OnceLock<SafeOutputs>,
+    pub(crate) autosave: Autosave,
     settings: Settings,
     commands: BTreeMap<&'static str, Command>,
     /// Taken by iocBuild.
@@ -41,6 +45,7 @@ pub struct Ioc {
     /// Where a script first failed to load a database.
     failed_load: OnceLock<String>,
     stats_prefix: OnceLock<String>,
+    pub(crate) health_prefix: OnceLock<String>,
 }
 
 /// What the command line decides.
@@ -69,7 +74,8 @@ impl Ioc {
     pub(crate) fn new(application: Application, settings: Settings) -> &'static Self {
         commands::publish_working_directory();
         let cards = Box::leak(Box::new(if settings.is_offline { Cards::offline() } else { Cards::default() }));
-        let ports = Box::leak(Box::new(if settings.is_offline { Ports::offline() } else { Ports::new(print_error) }));
+        let ports =
+            Box::leak(Box::new(if settings.is_offline { Ports::offline() } else { Ports::new(console_log::say) }));
         let mut builder = Builder::new();
         soft::register(&mut builder);
         let channel_access = ChannelAccess::default();
@@ -88,6 +94,8 @@ impl Ioc {
             stream,
             vme,
             channel_access,
+            safe_outputs: OnceLock::new(),
+            autosave: Autosave::default(),
             settings,
             commands: commands::built_in().chain(application.commands).map(|command| (command.name, command)).collect(),
             builder: Mutex::new(Some(builder)),
@@ -95,6 +103,7 @@ impl Ioc {
             transition: Mutex::new(false),
             failed_load: OnceLock::new(),
             stats_prefix: OnceLock::new(),
+            health_prefix: OnceLock::new(),
         }))
     }
 
@@ -127,6 +136,15 @@ impl Ioc {
         }
     }
 
+    /// The threads that process records, and whose work is overdue by more than `patience`.
+    pub(crate) fn stalled_threads(&self, patience: Duration) -> Vec<&'static str> {
+        let Some(db) = self.database.get().filter(|db| db.state() != RunState::Built) else { return Vec::new() };
+        let (now, patience_ns) = (db.clock().monotonic_ns(), patience.as_nanos() as u64);
+        let vectors = self.cards.vectors().into_iter();
+        let stalled = vectors.filter(|vector| vector.stats.pulse.overdue(now).is_some_and(|late| late > patience_ns));
+        stalled.map(|vector| vector.name()).chain(db.stalled_threads(patience_ns)).collect()
+    }
+
     pub(crate) fn set_stats_prefix(&self, prefix: &str) -> Outcome {
         match self.stats_prefix.get_or_init(|| prefix.to_owned()) {
             same if same == prefix => Ok(()),
@@ -145,10 +163,6 @@ impl Ioc {
     }
 }
 
-fn print_error(line: &str) {
-    let _nobody_reads_it = writeln!(std::io::stderr(), "{line}");
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

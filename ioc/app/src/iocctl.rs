@@ -5,8 +5,13 @@ pub(crate) mod chart;
 mod check;
 mod demo;
 mod devices;
+mod doctor;
 mod makebpt;
+mod metrics;
+mod operator;
 mod plant;
+mod setup;
+mod top;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -15,9 +20,10 @@ use std::process::ExitCode;
 use clap::Parser;
 use rtioc_syntax::Diagnostic;
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use crate::control::client::Client;
-use crate::control::{Ending, Identity};
+use crate::control::{self, Ending, Identity, Request};
 use crate::{Application, reports};
 
 /// Talk to running IOCs, and check their files
@@ -30,7 +36,7 @@ struct Options {
     /// Which IOC, when several run: its name, process id or socket path
     #[arg(long, global = true, value_name = "NAME")]
     ioc: Option<String>,
-    /// Print list, ports, threads, latency or devices as JSON
+    /// Print a report as JSON
     #[arg(long, global = true)]
     json: bool,
     #[command(subcommand)]
@@ -39,8 +45,22 @@ struct Options {
 
 #[derive(clap::Subcommand)]
 enum Action {
-    /// List your running IOCs
+    /// List the running IOCs
     List,
+    /// Talk to an IOC's shell, with history and completion
+    #[command(name = "shell")]
+    Converse,
+    Top(top::Top),
+    Logs(operator::Logs),
+    Alarms(operator::Alarms),
+    Graph(operator::GraphOptions),
+    /// Print an IOC's figures for Prometheus
+    Metrics,
+    /// Check how well this machine suits real time, and say how to mend it
+    Doctor,
+    New(setup::New),
+    #[command(hide = true)]
+    Manuals(setup::Manuals),
     /// Show each thread's policy, priority and CPUs, as the kernel reports them
     Threads,
     /// Show each port's state, counters and round trips
@@ -76,13 +96,8 @@ enum Trouble {
 
 pub fn main(application: Application) -> ExitCode {
     let options = Options::parse();
-    if options.json
-        && !matches!(
-            options.action,
-            Action::List | Action::Ports | Action::Threads | Action::Latency { .. } | Action::Devices
-        )
-    {
-        let problem = "--json goes with list, ports, threads, latency and devices";
+    if options.json && !options.action.is_report() {
+        let problem = "--json goes with the reports: list, threads, latency, top, logs, alarms and the like";
         <Options as clap::CommandFactory>::command().error(clap::error::ErrorKind::ArgumentConflict, problem).exit();
     }
     let (status, diagnostic) = match run(application, &options) {
@@ -101,8 +116,20 @@ fn run(application: Application, options: &Options) -> Result<(), Trouble> {
         Action::List => list(options),
         Action::Ports => {
             let ports = client().and_then(|client| client.ports()).map_err(Trouble::Unreachable)?;
-            options.print(&ports, crate::port_report::draw(&ports, true))
+            options.print(&ports, crate::reports::ports::draw(&ports, true))
         }
+        Action::Converse => operator::shell(options),
+        Action::Top(top) => top::run(options, top),
+        Action::Logs(logs) => operator::logs(options, logs),
+        Action::Alarms(alarms) => operator::alarms(options, alarms),
+        Action::Graph(graph) => operator::graph(options, graph),
+        Action::Metrics => {
+            let overview = ask(&options.client()?, &Request::Overview)?;
+            options.print(&overview, metrics::text(&overview))
+        }
+        Action::Doctor => doctor::run(options),
+        Action::New(new) => setup::new(new).map_err(failed),
+        Action::Manuals(manuals) => setup::manuals(manuals).map_err(failed),
         Action::Threads => {
             let threads = client().and_then(|client| client.threads()).map_err(Trouble::Unreachable)?;
             options.print(&threads, reports::thread_table(&threads))
@@ -145,6 +172,9 @@ fn list(options: &Options) -> Result<(), Trouble> {
             Err(why) => _ = writeln!(io::stderr(), "{}", Diagnostic::warning(why)),
         }
     }
+    for name in control::closed_services() {
+        let _ = writeln!(io::stderr(), "{}", Diagnostic::warning(control::refusal(&name)));
+    }
     let mut table = format!("{:<20} {:>8}  {:<8} {:>8}  SOCKET\n", "NAME", "PID", "STATE", "RECORDS");
     for Row { identity: Identity { name, pid, state, records }, socket } in &rows {
         table += &format!("{:<20} {pid:>8}  {state:<8} {records:>8}  {socket}\n", name.escape_debug().to_string());
@@ -152,7 +182,21 @@ fn list(options: &Options) -> Result<(), Trouble> {
     options.print(&rows, table)
 }
 
+impl Action {
+    fn is_report(&self) -> bool {
+        use Action::*;
+        !matches!(
+            self,
+            Converse | New(_) | Manuals(_) | Ca(_) | Check(_) | Bind(_) | Demo | Plant(_) | Makebpt(_) | Shell(_)
+        )
+    }
+}
+
 impl Options {
+    fn client(&self) -> Result<Client, Trouble> {
+        Client::find(self.ioc.as_deref()).map_err(Trouble::Unreachable)
+    }
+
     fn print(&self, report: &impl Serialize, drawn: String) -> Result<(), Trouble> {
         let text = if self.json { serde_json::to_string(report).map_err(failed)? + "\n" } else { drawn };
         match io::stdout().write_all(text.as_bytes()) {
@@ -160,6 +204,13 @@ impl Options {
             _ => Ok(()),
         }
     }
+}
+
+fn ask<T: DeserializeOwned>(client: &Client, request: &Request) -> Result<T, Trouble> {
+    client.report(request).map_err(Trouble::Unreachable)?.map_err(|text| {
+        let _ = writeln!(io::stderr(), "{text}");
+        Trouble::Reported
+    })
 }
 
 /// A single word is a whole line, in the IOC shell's syntax. Several arrive just as the user's own shell left them.

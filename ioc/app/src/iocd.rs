@@ -2,18 +2,21 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{LazyLock, Mutex, PoisonError};
+use std::time::Duration;
 
 use clap::{ArgMatches, CommandFactory, FromArgMatches};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use rtioc_rt::thread::{self, Class, Spec};
 use rtioc_syntax::{Diagnostic, environment};
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGABRT, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use crate::ioc::Settings;
 use crate::shell::console::{self, Console};
-use crate::shell::{Failure, Outcome, Shell};
-use crate::{Application, Ioc, control};
+use crate::shell::{Failure, Outcome, Shell, completion};
+use crate::{Application, Ioc, control, health, placement, supervisor};
 
 /// A real-time EPICS IOC
 ///
@@ -21,7 +24,7 @@ use crate::{Application, Ioc, control};
 /// With -d or -x it calls iocInit, unless the script has.
 #[derive(clap::Parser)]
 #[command(name = "iocd", version)]
-struct Options {
+pub(crate) struct Options {
     /// Read no commands from standard input; run until a signal comes
     #[arg(short = 'S')]
     no_shell: bool,
@@ -58,6 +61,7 @@ pub fn main(application: Application) -> ! {
         let problem = "with -S there is nothing to do: give a script, -d or -x";
         Options::command().error(clap::error::ErrorKind::MissingRequiredArgument, problem).exit();
     }
+    LazyLock::force(&health::STARTED);
     thread::adopt_as_housekeeping("main");
     let settings = Settings {
         name: options.name(),
@@ -77,7 +81,7 @@ pub fn main(application: Application) -> ! {
             std::thread::park();
         }
     }
-    for line in Console::open() {
+    for line in Console::open(|line| completion::complete(ioc, line)) {
         if shell.run_line(&line) == Err(Failure::Exit) {
             break;
         }
@@ -86,23 +90,28 @@ pub fn main(application: Application) -> ! {
 }
 
 /// Ends the process in good order. A second caller waits for the first to do so.
-fn stop(ioc: &Ioc, status: i32) -> ! {
+fn stop(ioc: &'static Ioc, status: i32) -> ! {
     let socket = SOCKET.lock().unwrap_or_else(PoisonError::into_inner);
+    ioc.wind_down();
     if let Some(path) = &*socket {
         let _ = std::fs::remove_file(path);
     }
     console::restore_terminal();
-    if let Ok(db) = ioc.database() {
-        db.log().flush();
-    }
     std::process::exit(status)
 }
+
+/// The exit status after a panic or a SIGABRT, which is how systemd's watchdog ends a service.
+const ABORTED: i32 = 70;
 
 static SOCKET: Mutex<Option<PathBuf>> = Mutex::new(None);
 
 fn start(shell: &mut Shell, options: &Options, matches: &ArgMatches) -> Outcome {
     let ioc = shell.ioc;
+    // A faulty rule is printed, and must not keep the IOC from starting.
+    let _ = shell.report_all(&placement::start());
     stop_on_signals(ioc)?;
+    stop_on_panics();
+    supervisor::start_watchdog(ioc)?;
     match control::server::start(ioc) {
         Ok(path) => *SOCKET.lock().unwrap_or_else(PoisonError::into_inner) = Some(path),
         Err(cause) => shell.report(
@@ -140,12 +149,29 @@ fn start(shell: &mut Shell, options: &Options, matches: &ArgMatches) -> Outcome 
 }
 
 fn stop_on_signals(ioc: &'static Ioc) -> io::Result<()> {
-    let mut signals = Signals::new([SIGINT, SIGTERM])?;
+    let mut signals = Signals::new([SIGINT, SIGTERM, SIGABRT])?;
     thread::spawn(Spec { name: "signals".to_owned(), class: Class::Housekeeping }, move || {
-        signals.forever().next();
-        stop(ioc, 0)
+        let signal = signals.forever().next();
+        stop(ioc, if signal == Some(SIGABRT) { ABORTED } else { 0 })
     })
     .map(drop)
+}
+
+/// An IOC that has lost one of its own threads would only seem to work. A control client's thread is no such loss.
+fn stop_on_panics() {
+    const WIND_DOWN: Duration = Duration::from_secs(10);
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        let name = thread::current().map(|thread| thread.name);
+        name.as_ref().inspect(|_| _ = kill(Pid::this(), Signal::SIGABRT));
+        match name.as_deref() {
+            Some("signals") => std::process::exit(ABORTED),
+            // Its end would be that of the process, before the outputs are safe.
+            Some("main") => std::thread::sleep(WIND_DOWN),
+            _ => {}
+        }
+    }));
 }
 
 impl Options {

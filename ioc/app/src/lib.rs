@@ -2,13 +2,18 @@
 
 pub mod shell;
 
+mod autosave;
 mod commands;
+mod console_log;
 mod control;
+mod health;
 mod ioc;
 mod iocctl;
 mod iocd;
-mod port_report;
+mod placement;
 mod reports;
+mod safety;
+mod supervisor;
 mod timing;
 mod variables;
 

@@ -1,6 +1,7 @@
 //! The IOC shell: Base's syntax over a table of [`Command`]s.
 
 mod command;
+pub(crate) mod completion;
 pub(crate) mod console;
 pub(crate) mod glob;
 
@@ -86,7 +87,7 @@ impl Shell {
 
     /// A shell on the process's own standard output and error.
     pub(crate) fn on_console(ioc: &'static Ioc) -> Self {
-        Self::new(ioc, Box::new(io::stdout()), Box::new(io::stderr()))
+        Self::new(ioc, Box::new(io::stdout()), Box::new(crate::console_log::Errors))
     }
 
     /// Runs a command that needs no parsing, as an option of the command line does.

@@ -2,7 +2,7 @@
 
 use std::ffi::{CStr, c_char};
 use std::fs::{self, File};
-use std::io::{Read, Write};
+use std::io::Read;
 use std::sync::{Mutex, OnceLock, PoisonError};
 use std::task::Poll;
 
@@ -121,7 +121,7 @@ unsafe extern "C" fn log(line: *const c_char) {
     let line = line.strip_suffix(b"\n").unwrap_or(line);
     match LOG.get() {
         Some(db) => db.log().line(Stream::Errors, line),
-        None => _ = std::io::stderr().write_all(&[line, b"\n"].concat()),
+        None => rtioc_db::log::print(Stream::Errors, &[line, b"\n"].concat()),
     }
 }
 

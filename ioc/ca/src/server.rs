@@ -64,6 +64,13 @@ impl Server {
         answered.recv().unwrap_or_else(|_| "The Channel Access server has stopped.\n".into())
     }
 
+    /// How many clients it has, and how many channels they have.
+    pub fn census(&self) -> (usize, usize) {
+        let (answer, answered) = mpsc::channel();
+        self.order(Order::Census(answer));
+        answered.recv().unwrap_or_default()
+    }
+
     fn order(&self, order: Order) {
         if self.orders.send(order).is_ok() {
             self.bell.ring();

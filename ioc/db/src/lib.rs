@@ -41,7 +41,7 @@ pub use link::{Link, LinkFault, LinkProvider, LinkRequest, LinkSupport, MAX_LINK
 pub use load::Builder;
 pub use metadata::{Describer, Metadata, Range};
 pub use monitor::{Event, Events, Listener, TapId};
-pub use process::{Cycle, Ending, MAX_NESTING, Path, PutError, Started};
+pub use process::{Cycle, Ending, MAX_NESTING, Path, PutError, SafeOutput, Started};
 pub use puts::{Progress, Put, PutData};
 pub use record::Record;
 pub use rtioc_syntax::link::{Address, LinkText};

@@ -18,7 +18,7 @@ pub(crate) use definitions::Menus;
 
 use crate::breakpoints::{Table, thermocouples};
 use crate::device::{Device, DeviceSupport};
-use crate::kind::{Declared, Kind, RecordType};
+use crate::kind::{Declared, Kind, RecordType, Shape};
 use crate::link::LinkProvider;
 use crate::record::Record;
 
@@ -107,6 +107,26 @@ impl Builder {
     /// Gives a loaded record another name.
     pub fn add_alias(&mut self, record: &str, alias: &str) -> Result<(), String> {
         db::Sink::alias(&mut self.loaded, Some(record), alias).map_err(|refusal| refusal.message)
+    }
+
+    /// The loaded record that has this name or alias.
+    pub fn record(&self, name: &str) -> Option<&'static Record> {
+        self.loaded.catalogue.find(name)
+    }
+
+    /// Sets a field of a loaded record as a file would. One that has no size until iocInit is left alone.
+    pub fn set_field(&mut self, record: &'static Record, name: &str, value: &[u8]) -> Result<(), String> {
+        let kind = record.kind();
+        match kind.find(name).map(|index| kind.field(index).shape) {
+            Some(Shape::Array) => return Ok(()),
+            Some(Shape::LongText) if kind.find("SIZV").is_some() => return Ok(()),
+            _ => {}
+        }
+        self.loaded.current = Some(record);
+        let place = self.loaded.declared_at[record.id() as usize];
+        let outcome = db::Sink::field(&mut self.loaded, name, value, place);
+        self.loaded.current = None;
+        outcome.map_err(|refusal| refusal.message)
     }
 
     /// The record types, in Base's order.

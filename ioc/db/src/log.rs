@@ -1,6 +1,7 @@
 //! Messages from real-time threads. They queue a few numbers; an ordinary thread makes the words and prints them.
 
-use std::io::Write;
+mod history;
+
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -9,6 +10,7 @@ use rtioc_rt::doorbell::Doorbell;
 use rtioc_rt::ring::Ring;
 use rtioc_rt::thread;
 
+pub use self::history::{Entry, print, recent};
 use crate::database::Database;
 use crate::process::MAX_NESTING;
 use crate::record::Record;
@@ -115,12 +117,7 @@ impl Printer {
 
     pub fn run(mut self) {
         loop {
-            self.drain(|stream, bytes| {
-                let _nobody_to_tell = match stream {
-                    Stream::Output => std::io::stdout().write_all(bytes),
-                    Stream::Errors => std::io::stderr().write_all(bytes),
-                };
-            });
+            self.drain(print);
             self.db.log.bell.wait(None);
         }
     }

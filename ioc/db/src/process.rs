@@ -4,11 +4,13 @@ mod alarms;
 mod exchange;
 mod links;
 mod outside;
+mod safe;
 mod store;
 
 use std::ptr;
 
 pub use exchange::{Path, Started};
+pub use safe::SafeOutput;
 pub use store::PutError;
 
 use crate::database::Database;
@@ -321,12 +323,13 @@ impl Cycle {
     fn is_disabled(&mut self) -> bool {
         let (record, conditions) = (self.record, self.record.conditions.or_defaults());
         let _alarm_is_raised = self.read_into(&conditions.sdis, &conditions.disa);
-        if conditions.disa.get() != conditions.disv.get() {
+        let is_held = conditions.is_held.get();
+        if conditions.disa.get() != conditions.disv.get() && !is_held {
             return false;
         }
         self.trace(Trace::Disabled);
         if record.stat.update(Status::Disable) {
-            record.sevr.set(conditions.diss.get());
+            record.sevr.set(if is_held { Severity::Invalid } else { conditions.diss.get() });
             self.forget_new_alarm();
             record.publish_changes();
             self.post(&record.stat, Events::VALUE);

@@ -129,6 +129,11 @@ impl Record {
         self.scan.get() == scan::PASSIVE
     }
 
+    /// A number that changes whenever it has processed. Never waits.
+    pub fn version(&self) -> u64 {
+        self.published.read().version
+    }
+
     /// Whether SIMM keeps it from its device.
     pub fn is_simulated(&self) -> bool {
         self.body.simulation().is_some_and(|simulation| simulation.simm.get() != 0)
@@ -168,6 +173,12 @@ impl Record {
                 return guard;
             }
         }
+    }
+
+    /// Takes the record's lock set, unless another thread has it.
+    pub(crate) fn try_lock(&'static self) -> Option<PiGuard<'static>> {
+        let leader = self.leader();
+        leader.lock.try_lock().filter(|_| ptr::eq(leader, self.leader()))
     }
 
     #[inline]

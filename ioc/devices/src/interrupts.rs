@@ -11,6 +11,7 @@ use rtioc_drivers::{Interrupt, Register, Width};
 use rtioc_rt::clock::monotonic_ns;
 use rtioc_rt::doorbell::Doorbell;
 use rtioc_rt::histogram::Histogram;
+use rtioc_rt::pulse::Pulse;
 use rtioc_rt::thread::{self, Class, Spec, ThreadInfo};
 
 use crate::card::{Card, lock};
@@ -37,6 +38,8 @@ pub struct InterruptStats {
     pub output: Histogram,
     /// From the wake-up until the thread's own records were done.
     pub execution: Histogram,
+    /// Set while its records process.
+    pub pulse: Pulse,
     missed: AtomicU64,
 }
 
@@ -164,7 +167,9 @@ impl Worker {
             let count = self.interrupt.wait();
             let raised = self.vector.stamp.get().map(Register::read);
             let woke = monotonic_ns();
+            self.vector.stats.pulse.owe(woke);
             let finished = self.scanner.scan(monotonic_ns);
+            self.vector.stats.pulse.settle();
 
             if !self.db.is_running() {
                 self.wait_until_running();

@@ -95,6 +95,19 @@ impl Macros {
         }
     }
 
+    /// The outermost definitions by name, as a list that [`parse`](Self::parse) reads back.
+    pub fn to_list(&self) -> String {
+        let protects =
+            |value: &str| split_unquoted(value, ',').1.is_some() || value.contains(' ') && !value.contains(['"', '\'']);
+        let item = |(name, value): (&String, &String)| match protects(value) {
+            true => format!("{name}=\"{value}\""),
+            false => format!("{name}={value}"),
+        };
+        let mut items: Vec<_> = self.outermost.iter().map(item).collect();
+        items.sort();
+        items.join(",")
+    }
+
     /// Begins a scope, whose definitions hide those outside it.
     pub fn push_scope(&mut self) {
         self.inner.push(Scope::new());

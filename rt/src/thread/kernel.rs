@@ -63,6 +63,29 @@ pub(super) fn affinity(tid: Pid) -> nix::Result<Vec<usize>> {
     Ok((0..CpuSet::count()).filter(|&cpu| set.is_set(cpu) == Ok(true)).collect())
 }
 
+/// Those of `cpus` that the process's cpuset lets it use.
+pub(super) fn reachable(cpus: &[usize]) -> Option<Vec<usize>> {
+    let this_thread = Pid::from_raw(0);
+    let ask = || set_affinity(this_thread, cpus).and_then(|()| affinity(this_thread)).ok();
+    std::thread::scope(|scope| std::thread::Builder::new().spawn_scoped(scope, ask).ok()?.join().ok()?)
+}
+
+pub(super) fn set_scheduling(tid: Pid, policy: Policy, priority: u8) -> nix::Result<()> {
+    let (policy, priority) = match policy {
+        Policy::Fifo => (libc::SCHED_FIFO, priority.clamp(1, 99)),
+        Policy::RoundRobin => (libc::SCHED_RR, priority.clamp(1, 99)),
+        Policy::Other => (libc::SCHED_OTHER, 0),
+        Policy::Batch => (libc::SCHED_BATCH, 0),
+        Policy::Idle => (libc::SCHED_IDLE, 0),
+        Policy::Deadline | Policy::Unknown => return Err(Errno::EINVAL),
+    };
+    // SAFETY: the parameters outlive the call.
+    Errno::result(unsafe {
+        libc::sched_setscheduler(tid.as_raw(), policy, &libc::sched_param { sched_priority: priority.into() })
+    })
+    .map(drop)
+}
+
 /// `core_affinity` can place only the calling thread, and only on one CPU.
 pub(super) fn set_affinity(tid: Pid, cpus: &[usize]) -> nix::Result<()> {
     let mut set = CpuSet::new();

@@ -1,12 +1,16 @@
 //! Decides which thread runs on which CPU.
 
-use super::Class;
+use super::claims::Claims;
+use super::{Class, kernel};
 
 /// The CPUs that the process may use.
 pub(super) struct Machine {
-    /// Highest first; never empty.
-    allowed: Vec<usize>,
+    /// Isolated ones first, and each kind from the highest down. Never empty; the last is kept for housekeeping.
+    ranked: Vec<usize>,
     isolated: Vec<usize>,
+    /// Whether the user has chosen the CPUs, which are then all the IOC's own.
+    is_chosen: bool,
+    claims: Claims,
 }
 
 pub(super) struct Plan {
@@ -17,50 +21,63 @@ pub(super) struct Plan {
 }
 
 impl Machine {
+    /// The kernel starts every process off the isolated CPUs, so a mask that nobody has narrowed gains them here.
     pub fn detect() -> Self {
-        let allowed = core_affinity::get_core_ids().unwrap_or_default().iter().map(|core| core.id).collect();
-        let isolated = std::fs::read_to_string("/sys/devices/system/cpu/isolated").unwrap_or_default();
-        Self::new(allowed, parse_cpu_list(&isolated))
+        let read = |name| {
+            parse_cpu_list(&std::fs::read_to_string(format!("/sys/devices/system/cpu/{name}")).unwrap_or_default())
+        };
+        let (online, isolated) = (read("online").unwrap_or_default(), read("isolated").unwrap_or_default());
+        let mut allowed: Vec<_> =
+            core_affinity::get_core_ids().unwrap_or_default().iter().map(|core| core.id).collect();
+        let is_chosen = online.iter().any(|cpu| !allowed.contains(cpu) && !isolated.contains(cpu));
+        if !is_chosen && !isolated.is_empty() {
+            allowed = kernel::reachable(&online).unwrap_or(allowed);
+        }
+        Self::new(allowed, isolated, is_chosen)
+    }
+
+    /// Claims the CPUs that `threads` need: one for each spinner, and one for all who sleep.
+    pub fn place(&mut self, threads: &[Class]) -> Plan {
+        let spinners = threads.iter().filter(|class| matches!(class, Class::Spinning { .. })).count();
+        let sleepers = threads.iter().filter(|class| matches!(class, Class::RealTime { .. })).count();
+        let offered = &self.ranked[..self.ranked.len() - 1];
+        let isolated = offered.iter().filter(|cpu| self.isolated.contains(cpu)).count();
+        let for_sleepers = match (self.is_chosen, isolated.saturating_sub(spinners)) {
+            (false, _) => 1,
+            (true, 0) => offered.len(),
+            (true, isolated) => isolated,
+        };
+        self.claims.extend(offered, spinners + sleepers.min(for_sleepers), spinners);
+        self.plan(threads, spinners)
     }
 
     /// Adding a thread moves no real-time thread, unless the new one spins.
-    pub fn plan(&self, threads: &[Class]) -> Plan {
-        let is_spinner = |class: &Class| matches!(class, Class::Spinning { .. });
-        let spinners = threads.iter().filter(|class| is_spinner(class)).count();
-        let sleepers = threads.iter().filter(|class| matches!(class, Class::RealTime { .. })).count();
-
-        // One CPU is kept for housekeeping; the others are given out best first.
-        let (isolated, ordinary): (Vec<_>, Vec<_>) = self.allowed.iter().partition(|cpu| self.isolated.contains(cpu));
-        let ranked = [isolated.as_slice(), &ordinary].concat();
-        let (kept, offered) = ranked.split_last().expect("a machine has a CPU");
-        let kept = std::slice::from_ref(kept);
-        let (spinning, rest) = offered.split_at(spinners.min(offered.len()));
-        let rest_isolated = &rest[..isolated.len().saturating_sub(spinning.len()).min(rest.len())];
-        let sleeping = first_filled([rest_isolated, rest, kept]);
-
-        let busy = [spinning, &sleeping[..sleepers.min(sleeping.len())]].concat();
-        let mut housekeeping: Vec<_> = ordinary.into_iter().filter(|cpu| !busy.contains(cpu)).collect();
-        if housekeeping.is_empty() {
-            housekeeping.extend(kept);
-        }
+    fn plan(&self, threads: &[Class], spinners: usize) -> Plan {
+        let (kept, claimed) = (&self.ranked[self.ranked.len() - 1..], &self.claims.cpus);
+        let (spinning, sleeping) = claimed.split_at(spinners.min(claimed.len()));
+        let is_free =
+            |cpu: &usize| !self.isolated.contains(cpu) && !claimed.contains(cpu) && !self.claims.is_closed(*cpu);
+        let housekeeping: Vec<_> = self.ranked.iter().copied().filter(is_free).collect();
 
         let mut next_spinning = first_filled([spinning, kept]).iter().copied().cycle();
-        let mut next_sleeping = sleeping.iter().copied().cycle();
+        let mut next_sleeping = first_filled([sleeping, kept]).iter().copied().cycle();
         let cpus = threads.iter().map(|class| match class {
             Class::Spinning { .. } => Vec::from_iter(next_spinning.next()),
             Class::RealTime { .. } => Vec::from_iter(next_sleeping.next()),
-            Class::Housekeeping => housekeeping.clone(),
+            Class::Housekeeping => first_filled([&housekeeping, kept]).to_vec(),
         });
-        let crowded_spinner = threads.iter().position(is_spinner).filter(|_| spinners > offered.len());
+        let is_crowded = spinners > spinning.len() || spinning.iter().any(|cpu| self.claims.shared.contains(cpu));
+        let crowded_spinner =
+            threads.iter().position(|class| matches!(class, Class::Spinning { .. })).filter(|_| is_crowded);
         Plan { cpus: cpus.collect(), crowded_spinner }
     }
 
-    fn new(mut allowed: Vec<usize>, isolated: Vec<usize>) -> Self {
-        if allowed.is_empty() {
-            allowed.push(0);
+    fn new(mut ranked: Vec<usize>, isolated: Vec<usize>, is_chosen: bool) -> Self {
+        if ranked.is_empty() {
+            ranked.push(0);
         }
-        allowed.sort_unstable_by(|a, b| b.cmp(a));
-        Self { allowed, isolated }
+        ranked.sort_unstable_by_key(|&cpu| std::cmp::Reverse((isolated.contains(&cpu), cpu)));
+        Self { ranked, isolated, is_chosen, claims: Claims::default() }
     }
 }
 
@@ -68,17 +85,21 @@ fn first_filled<const N: usize>(choices: [&[usize]; N]) -> &[usize] {
     choices.into_iter().find(|cpus| !cpus.is_empty()).unwrap_or_default()
 }
 
-/// Reads the kernel's form, such as `2-3,6`.
-fn parse_cpu_list(text: &str) -> Vec<usize> {
+/// Reads the kernel's form, such as `2-3,6`. `None` if it is not of that form.
+pub fn parse_cpu_list(text: &str) -> Option<Vec<usize>> {
     let range = |item: &str| {
         let (first, last) = item.split_once('-').unwrap_or((item, item));
-        Some(first.parse::<usize>().ok()?..=last.parse().ok()?)
+        let [first, last] = [first, last].map(|number| number.trim().parse::<u16>().ok().map(usize::from));
+        Some(first?..=last?).filter(|range| !range.is_empty())
     };
-    text.trim().split(',').filter_map(range).flatten().collect()
+    let ranges: Option<Vec<_>> = text.split(',').filter(|item| !item.trim().is_empty()).map(range).collect();
+    Some(ranges?.into_iter().flatten().collect())
 }
 
 #[cfg(all(test, not(loom)))]
 mod tests {
+    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
     use super::*;
 
     const SLEEP: Class = Class::RealTime { priority: 50 };
@@ -86,8 +107,23 @@ mod tests {
     const HOUSE: Class = Class::Housekeeping;
 
     fn plan(allowed: &str, isolated: &str, threads: &[Class]) -> String {
-        let plan = Machine::new(parse_cpu_list(allowed), parse_cpu_list(isolated)).plan(threads);
+        plan_of(true, allowed, isolated, threads)
+    }
+
+    fn plan_of(is_chosen: bool, allowed: &str, isolated: &str, threads: &[Class]) -> String {
+        // Each machine has CPUs of numbers of its own, so that it meets no other's claims.
+        static MACHINES: AtomicUsize = AtomicUsize::new(1);
+        let zero = (MACHINES.fetch_add(1, Relaxed) << 40) + ((std::process::id() as usize) << 8);
+        let cpus = |list| parse_cpu_list(list).unwrap().into_iter().map(|cpu| zero + cpu).collect();
+        let mut plan = Machine::new(cpus(allowed), cpus(isolated), is_chosen).place(threads);
+        plan.cpus.iter_mut().flatten().for_each(|cpu| *cpu -= zero);
         format!("{:?}{}", plan.cpus, if plan.crowded_spinner.is_some() { " crowded" } else { "" })
+    }
+
+    #[test]
+    fn an_ioc_that_was_given_no_cpus_takes_one_and_leaves_the_rest_to_others() {
+        assert_eq!(plan_of(false, "0-3", "2-3", &[SLEEP, SLEEP, HOUSE]), "[[3], [3], [1, 0]]");
+        assert_eq!(plan_of(false, "0-3", "3", &[SLEEP, SPIN, SLEEP, HOUSE]), "[[2], [3], [2], [1, 0]]");
     }
 
     #[test]

@@ -7,7 +7,7 @@ use rtioc_drivers::ports::{Port, Trace, TraceFile};
 use rtioc_syntax::number::{self, Radix};
 
 use super::ports::{ADDRESS, PORT, find};
-use crate::port_report;
+use crate::reports::ports;
 use crate::shell::Kind::{Integer, Real, Text, Words};
 use crate::shell::{Args, Command, Failure, Outcome, Parameter, Shell};
 
@@ -24,8 +24,8 @@ pub const COMMANDS: &[Command] = &[
             Parameter::optional("port", Text, "only this one"),
         ],
         |shell, args| {
-            let rows: Vec<_> = chosen(shell, args.text(1))?.into_iter().map(port_report::row).collect();
-            Ok(write!(shell.out, "{}", port_report::draw(&rows, args.integer::<i64>(0)? > 0))?)
+            let rows: Vec<_> = chosen(shell, args.text(1))?.into_iter().map(reports::ports::row).collect();
+            Ok(write!(shell.out, "{}", reports::ports::draw(&rows, args.integer::<i64>(0)? > 0))?)
         },
     ),
     Command::new("asynSetTraceMask", "Sets what a port traces.", MASK, |shell, args| {

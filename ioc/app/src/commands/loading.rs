@@ -24,7 +24,10 @@ pub const COMMANDS: &[Command] = &[
         "dbLoadRecords",
         "Loads records.",
         &[Parameter::required("file", Text, "a .db file"), MACROS],
-        |shell, args| load_file(shell, args.text(0), None, &macros(args, 1)),
+        |shell, args| {
+            load_file(shell, args.text(0), None, &macros(args, 1))?;
+            Ok(shell.ioc.autosave.settings().note_load(args.text(0), &macros(args, 1))?)
+        },
     )
     .offline(),
     Command::new(
@@ -79,6 +82,10 @@ fn load_template(shell: &mut Shell, args: &Args<'_>) -> Outcome {
         Err(errors) => return shell.report_all(&errors),
     };
     shell.report_all(&rows.warnings)?;
+    let autosave = shell.ioc.autosave.settings().clone();
+    if !autosave.builds.is_empty() {
+        rows.instances(&macros(args, 1)).try_for_each(|row| autosave.note_load(row.template, &row.macros))?;
+    }
     load(shell, |builder| {
         // A fault in a template shows in each of its rows, and is told of once.
         let (mut seen, mut errors) = (Vec::new(), Vec::new());

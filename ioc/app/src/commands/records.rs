@@ -1,10 +1,10 @@
 //! Commands that read, write and process one record.
 
-use rtioc_db::{Channel, Database, FieldType, Flags, OwnedValues, PutData, Record, Shape, ShortText, TimeStamp};
+use rtioc_db::{Channel, Database, FieldType, Flags, OwnedValues, PutData, Record, Shape, ShortText};
 use rtioc_syntax::json::{self, Json};
 use rtioc_syntax::{Diagnostic, suggest};
 
-use super::show::{columns, plain_value, typed_value};
+use super::show::{columns, plain_value, time_text, typed_value};
 use crate::shell::Kind::{Integer, Text};
 use crate::shell::{Args, Command, Failure, Outcome, Parameter, Shell};
 
@@ -47,7 +47,7 @@ pub fn find_record(db: &Database, name: &str) -> Result<&'static Record, Failure
     })
 }
 
-fn find_channel(db: &'static Database, name: &str) -> Result<Channel, Failure> {
+pub fn find_channel(db: &'static Database, name: &str) -> Result<Channel, Failure> {
     let (record, field) = (find_record(db, name)?, name.split_once('.').map_or("", |(_, field)| field));
     db.channel_of(record, field).ok_or_else(|| {
         let hint = suggest::did_you_mean(field, record.kind().fields.iter().map(|field| field.name));
@@ -111,18 +111,9 @@ fn print_record(shell: &mut Shell, record: &'static Record, level: i64) -> Outco
     let mut fields: Vec<_> =
         channels.filter(is_shown).map(|channel| (channel.field().name, plain_value(channel))).collect();
     if level > 0 {
-        fields.push(("TIME", local_time(record.time())));
+        fields.push(("TIME", time_text(record.time())));
     }
     fields.sort();
     let cells = fields.into_iter().map(|(name, value)| format!("{name:<4}: {value}"));
     Ok(shell.out.write_all(columns(cells, 20).as_bytes())?)
-}
-
-fn local_time(time: TimeStamp) -> String {
-    match jiff::Timestamp::new(TimeStamp::EPOCH + i64::from(time.seconds()), time.nanoseconds() as i32) {
-        Ok(moment) if time != TimeStamp::default() => {
-            jiff::ZonedDateTime::new(moment, jiff::tz::TimeZone::system()).strftime("%Y-%m-%d %H:%M:%S.%9f").to_string()
-        }
-        _ => "<undefined>".to_owned(),
-    }
 }

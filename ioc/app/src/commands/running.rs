@@ -37,6 +37,17 @@ pub const COMMANDS: &[Command] = &[
     )
     .offline(),
     Command::new(
+        "rtHealthPrefix",
+        "Has iocInit make health PVs with iocStats' names, such as PREFIX:HEARTBEAT.",
+        &[Parameter::required("prefix", Text, "how their names begin")],
+        |shell, args| {
+            pvs::check_prefix(args.text(0))?;
+            let taken = shell.ioc.with_builder(|_| shell.ioc.health_prefix.set(args.text(0).to_owned()))?;
+            taken.map_err(|_| "the health PVs have a prefix already".into())
+        },
+    )
+    .offline(),
+    Command::new(
         "rtAllocationsShow",
         "Prints how often real-time threads have allocated or freed memory, which should be never.",
         &[],

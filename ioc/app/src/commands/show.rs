@@ -1,6 +1,8 @@
 //! Values laid out as Base lays them out, since sites' scripts read the output of `dbgf` and `dbpr`.
 
-use rtioc_db::{Channel, ConvertError, FieldType, Values};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use rtioc_db::{Channel, ConvertError, FieldType, TimeStamp, Values};
 use rtioc_syntax::escape::escape;
 use rtioc_syntax::printf::Spec;
 
@@ -52,6 +54,21 @@ pub fn plain_value(channel: Channel) -> String {
         FieldType::Float => real(7).unwrap_or_default(),
         _ => one_line(&channel.to_text()),
     }
+}
+
+/// A record's time stamp, in the local zone.
+pub fn time_text(time: TimeStamp) -> String {
+    if time == TimeStamp::default() {
+        return "<undefined>".to_owned();
+    }
+    let since_1970 = Duration::new((TimeStamp::EPOCH + i64::from(time.seconds())) as u64, time.nanoseconds());
+    local_time(UNIX_EPOCH + since_1970, "%Y-%m-%d %H:%M:%S.%9f")
+}
+
+/// `time` in the local zone, in a form of strftime.
+pub fn local_time(time: SystemTime, form: &str) -> String {
+    let moment = jiff::Timestamp::try_from(time).unwrap_or_default();
+    jiff::ZonedDateTime::new(moment, jiff::tz::TimeZone::system()).strftime(form).to_string()
 }
 
 /// `text` with its control characters escaped, so that it cannot steer a terminal or forge a line.

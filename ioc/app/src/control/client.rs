@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use std::sync::mpsc;
 use std::time::Duration;
 
+use serde::de::DeserializeOwned;
+
 use super::{Ending, Identity, Reply, Request, folder, send};
 use crate::reports::{ThreadLatency, ThreadRow};
 
@@ -41,8 +43,11 @@ impl Client {
             Err(_) => format!("{} (no answer)", client.socket.display()),
         };
         let running = all.iter().map(describe).collect::<Vec<_>>().join(", ");
+        let mut closed =
+            folder::closed_services().into_iter().filter(|name| wanted.is_none_or(|wanted| wanted == name));
         match (&chosen[..], wanted) {
             ([(client, _)], _) => Ok(client.clone()),
+            ([], _) if let Some(name) = closed.next() => Err(folder::refusal(&name)),
             ([], Some(wanted)) if !all.is_empty() => Err(format!("no IOC is named `{wanted}`; these run: {running}")),
             ([], _) => Err("no IOC of yours is running".to_owned()),
             _ => Err(format!("several IOCs run, so choose one with --ioc NAME or --ioc PID: {running}")),
@@ -54,7 +59,7 @@ impl Client {
         Ok(identity)
     }
 
-    pub fn ports(&self) -> Result<Vec<crate::port_report::PortRow>, String> {
+    pub fn ports(&self) -> Result<Vec<crate::reports::ports::PortRow>, String> {
         let Reply::Ports(ports) = self.ask(&Request::Ports)? else { return Err(self.misunderstood()) };
         Ok(ports)
     }
@@ -67,6 +72,19 @@ impl Client {
     pub fn latency(&self, reset: bool) -> Result<Vec<ThreadLatency>, String> {
         let Reply::Latency(threads) = self.ask(&Request::Latency { reset })? else { return Err(self.misunderstood()) };
         Ok(threads)
+    }
+
+    /// The inner error is the IOC's own answer, as it would print it.
+    pub fn report<T: DeserializeOwned>(&self, request: &Request) -> Result<Result<T, String>, String> {
+        match self.ask(request)? {
+            Reply::Report(report) => serde_json::from_value(report).map(Ok).map_err(|_| self.misunderstood()),
+            Reply::Err(text) => Ok(Err(text)),
+            _ => Err(self.misunderstood()),
+        }
+    }
+
+    pub fn complete(&self, line: &str) -> Vec<String> {
+        self.report(&Request::Complete(line.to_owned())).flatten().unwrap_or_default()
     }
 
     /// Runs a line in the IOC's shell, and copies its output as it comes.

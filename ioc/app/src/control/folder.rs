@@ -29,7 +29,22 @@ pub fn listen() -> io::Result<(UnixListener, PathBuf)> {
 pub fn sockets() -> Vec<PathBuf> {
     // A folder that the user names may be a service's, shared through its group.
     let is_trusted = |folder: &PathBuf| check(folder, named_folder().is_none()).is_ok();
-    candidates().into_iter().filter(is_trusted).flat_map(|folder| sweep(&folder)).collect()
+    candidates().into_iter().filter(is_trusted).chain(services()).flat_map(|folder| sweep(&folder)).collect()
+}
+
+/// The names of the services that this user may not talk to.
+pub fn closed_services() -> Vec<String> {
+    let is_closed =
+        |folder: &PathBuf| fs::read_dir(folder).is_err_and(|cause| cause.kind() == io::ErrorKind::PermissionDenied);
+    services()
+        .into_iter()
+        .filter(is_closed)
+        .filter_map(|folder| Some(folder.file_name()?.to_str()?.to_owned()))
+        .collect()
+}
+
+pub fn refusal(service: &str) -> String {
+    format!("permission denied: only root and the group rtioc may talk to the IOC `{service}`")
 }
 
 /// Connects without waiting, as `UnixStream::connect` would for ever on the full backlog of a stopped process.
@@ -42,6 +57,24 @@ pub fn connect(path: &Path) -> io::Result<UnixStream> {
 }
 
 const EXTENSION: &str = "sock";
+
+/// Only root can add to this, and each service has a folder in it.
+const SERVICES: &str = "/run/rtioc";
+
+fn services() -> Vec<PathBuf> {
+    let is_trusted = named_folder().is_none()
+        && fs::metadata(SERVICES).is_ok_and(|folder| folder.uid() == 0)
+        && check(Path::new(SERVICES), false).is_ok();
+    let mut folders: Vec<_> = fs::read_dir(SERVICES)
+        .into_iter()
+        .filter(|_| is_trusted)
+        .flatten()
+        .flatten()
+        .map(|entry| entry.path())
+        .collect();
+    folders.sort();
+    folders
+}
 
 fn named_folder() -> Option<PathBuf> {
     std::path::absolute(std::env::var_os(FOLDER_VARIABLE)?).ok()

@@ -7,10 +7,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rtioc_rt::thread::{self, Class, Spec};
+use serde::Serialize;
 
-use super::{Ending, Reply, Request, folder, send};
+use super::{Ending, Reply, Request, audit, folder, send};
+use crate::commands::find_record;
+use crate::reports::records;
 use crate::shell::console::MAX_LINE;
-use crate::shell::{Failure, Shell};
+use crate::shell::{Failure, Shell, completion};
 use crate::{Ioc, reports};
 
 const MAX_CLIENTS: usize = 64;
@@ -51,16 +54,32 @@ fn serve(ioc: &'static Ioc, client: &UnixStream) -> io::Result<()> {
     BufReader::new(client.take(MAX_LINE as u64)).read_until(b'\n', &mut request)?;
     let reply = match serde_json::from_slice(&request) {
         Ok(Request::Identity) => Reply::Identity(ioc.identity()),
-        Ok(Request::Ports) => Reply::Ports(ioc.ports.all().into_iter().map(crate::port_report::row).collect()),
+        Ok(Request::Ports) => Reply::Ports(ioc.ports.all().into_iter().map(crate::reports::ports::row).collect()),
         Ok(Request::Threads) => Reply::Threads(reports::threads()),
         Ok(Request::Latency { reset }) => Reply::Latency(reports::latency(ioc, reset)),
         Ok(Request::Shell(line)) => Reply::Done(run(ioc, client, &line)?),
+        Ok(Request::Overview) => report(Ok(reports::overview(ioc))),
+        Ok(Request::Alarms) => report(ioc.database().map(records::alarms)),
+        Ok(Request::Graph(name)) => {
+            report(ioc.database().and_then(|db| Ok(records::graph(db, find_record(db, &name)?))))
+        }
+        Ok(Request::Log { first }) => report(Ok(reports::log(first))),
+        Ok(Request::Complete(line)) => report(Ok(completion::complete(ioc, &line))),
         Err(cause) => Reply::Refused(format!("the request is malformed or over 1 MiB: {cause}")),
     };
     send(client, &reply)
 }
 
+fn report(outcome: Result<impl Serialize, Failure>) -> Reply {
+    match outcome.map(serde_json::to_value) {
+        Ok(Ok(report)) => Reply::Report(report),
+        Err(Failure::Error(diagnostic)) => Reply::Err(diagnostic.to_string()),
+        _ => Reply::Refused("the IOC cannot make that report".to_owned()),
+    }
+}
+
 fn run(ioc: &'static Ioc, client: &UnixStream, line: &str) -> io::Result<Ending> {
+    audit::note(client, line);
     let stream = |wrap| client.try_clone().map(|client| Box::new(LineWriter::new(Stream { client, wrap })));
     Ok(match Shell::new(ioc, stream(Reply::Out)?, stream(Reply::Err)?).run_line(line) {
         Ok(()) => Ending::Succeeded,

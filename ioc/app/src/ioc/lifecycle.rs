@@ -1,13 +1,15 @@
 //! iocBuild, iocRun and iocPause.
 
-use rtioc_db::Database;
+use rtioc_db::{Database, RunState};
 use rtioc_rt::clock::Clock;
 use rtioc_rt::{memory, thread};
 use rtioc_syntax::{Diagnostic, environment};
 
 use super::{Ioc, exit_record, lock};
+use crate::safety::SafeOutputs;
 use crate::shell::Outcome;
 use crate::timing::pvs;
+use crate::{health, placement, supervisor};
 
 const ALLOW_PRIORITIES: &str = "EPICS_ALLOW_POSIX_THREAD_PRIORITY_SCHEDULING";
 
@@ -38,12 +40,24 @@ impl Ioc {
         self.stream.run(|| _ = self.database().map(Database::run));
         self.cards.resume();
         self.channel_access.open();
+        supervisor::notify("READY=1");
         Ok(())
     }
 
     pub(crate) fn pause(&self) -> Outcome {
         let _one_at_a_time = lock(&self.transition);
         if self.database()?.pause() { Ok(()) } else { Err("the IOC is not running".into()) }
+    }
+
+    /// Leaves the hardware safe and the settings saved, as the process ends. It waits for no thread for long.
+    pub(crate) fn wind_down(&'static self) {
+        supervisor::notify("STOPPING=1");
+        let Some(db) = self.database().ok().filter(|db| db.state() != RunState::Built) else { return };
+        // The settings are read first, so that a safe value is not taken for one.
+        let saving = self.autosave.finish();
+        self.safe_outputs.get().inspect(|outputs| outputs.engage_all());
+        saving.wait();
+        db.log().flush();
     }
 
     pub(crate) fn has_failed(&self) -> bool {
@@ -61,7 +75,12 @@ impl Ioc {
                 exit_record::load(&mut builder, prefix)?;
             }
         }
+        self.health_prefix.get().map_or(Ok(()), |prefix| health::load(&mut builder, prefix))?;
+        self.autosave.before_init(&mut builder)?;
         let db = builder.build(Clock::System)?;
+        self.autosave.after_init(db);
+        let safe_outputs = SafeOutputs::find(db)?;
+        self.safe_outputs.get_or_init(|| safe_outputs);
         Ok(self.database.get_or_init(|| db))
     }
 
@@ -83,6 +102,9 @@ impl Ioc {
         self.vme.start(db).map_err(no_thread)?;
         self.cards.start(db).map_err(no_thread)?;
         warnings.extend(self.channel_access.start_server(db)?.map(Diagnostic::warning));
+        self.safe_outputs.get().map_or(Ok(()), SafeOutputs::start).map_err(no_thread)?;
+        self.health_prefix.get().map_or(Ok(()), |prefix| health::start(self, db, prefix)).map_err(no_thread)?;
+        warnings.extend(placement::idle_rules());
         memory::trim();
 
         let mut shortfalls = thread::shortfalls();

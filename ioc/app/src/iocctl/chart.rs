@@ -69,7 +69,7 @@ fn sampled(thread: &ThreadLatency) -> impl Iterator<Item = (&'static str, &Distr
 }
 
 /// Three digits and a unit.
-fn duration(ns: u64) -> String {
+pub fn duration(ns: u64) -> String {
     let (scale, unit) = match ns {
         0..1_000 => return format!("{ns} ns"),
         1_000..1_000_000 => (1e3, "µs"),

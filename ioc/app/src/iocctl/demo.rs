@@ -15,10 +15,10 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use tempfile::TempDir;
 
-use super::chart;
+use super::{chart, operator};
 use crate::control::Ending;
 use crate::control::client::Client;
-use crate::shell::console::{self, Console};
+use crate::shell::console;
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
@@ -48,7 +48,9 @@ pub fn run() -> Result<()> {
         std::process::exit(stop_on_signal().is_err().into());
     });
 
-    let shown = show_the_loop(&ioc).and_then(|()| tell_the_way_in(&iocctl, pid, port)).and_then(|()| converse(&ioc));
+    let shown = show_the_loop(&ioc)
+        .and_then(|()| tell_the_way_in(&iocctl, pid, port))
+        .and_then(|()| Ok(operator::converse(&ioc, operator::console(&ioc)).map(drop)?));
     stop().and(shown)
 }
 
@@ -164,15 +166,6 @@ fn tell_the_way_in(iocctl: &Path, pid: u32, port: u16) -> Result<()> {
            EPICS_CA_AUTO_ADDR_LIST=NO EPICS_CA_ADDR_LIST={address} caget {MEASUREMENT}\n\
          Or here: dbl, dbpr {SETPOINT}, help. Ctrl-D stops the IOC and the plant."
     )?)
-}
-
-fn converse(ioc: &Client) -> Result<()> {
-    for line in Console::open() {
-        if ioc.run(&line, &mut io::stdout(), &mut io::stderr())? == Ending::Left {
-            break;
-        }
-    }
-    Ok(())
 }
 
 fn read(ioc: &Client, name: &str) -> Result<f64> {

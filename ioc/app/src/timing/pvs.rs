@@ -82,11 +82,9 @@ fn readings(prefix: &str, threads: &[ThreadLatency], ports: &Ports) -> Vec<(Stri
     let mut add = |name: String, reading| all.push((format!("{}:rt:{name}", prefix.trim_end_matches(':')), reading));
     add("allocations".to_owned(), Reading::Count(realtime_allocations()));
     add("edges".to_owned(), Reading::Bins(edges_ns().iter().map(|edge| edge / 1e3).collect()));
-    for ThreadLatency { name, wake, output, response, execution, overruns, missed } in threads {
+    for latency @ ThreadLatency { name, overruns, missed, .. } in threads {
         let thread = name.replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_");
-        for (figure, distribution) in [("wake", wake), ("output", output), ("response", response), ("exec", execution)]
-        {
-            let Some(distribution) = distribution else { continue };
+        for (figure, distribution) in latency.named() {
             add(format!("{thread}:{figure}:p50"), Reading::Time(distribution.p50_ns));
             add(format!("{thread}:{figure}:p99"), Reading::Time(distribution.p99_ns));
             add(format!("{thread}:{figure}:max"), Reading::Time(distribution.max_ns));
@@ -96,7 +94,7 @@ fn readings(prefix: &str, threads: &[ThreadLatency], ports: &Ports) -> Vec<(Stri
             count.inspect(|&count| add(format!("{thread}:{counter}"), Reading::Count(count)));
         }
     }
-    for row in ports.all().into_iter().map(crate::port_report::row) {
+    for row in ports.all().into_iter().map(crate::reports::ports::row) {
         let port = format!("port:{}", row.name.replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_"));
         add(format!("{port}:trip:p50"), Reading::Time(row.round_trip.p50_ns));
         add(format!("{port}:trip:p99"), Reading::Time(row.round_trip.p99_ns));

@@ -163,6 +163,10 @@ impl Core {
         numbers.retain(|&number| all.get_mut(number).is_some_and(|circuit| std::mem::take(&mut circuit.is_listed)));
     }
 
+    pub fn census(&self) -> (usize, usize) {
+        (self.circuits.all.len(), self.shared.channel_count)
+    }
+
     pub fn report(&self, level: u32, out: &mut String) -> fmt::Result {
         let Shared { channel_count, subscriptions, listener, .. } = &self.shared;
         let (clients, subscriptions) = (self.circuits.all.len(), subscriptions.len());

@@ -34,6 +34,7 @@ const CHORES_NS: u64 = 1_000_000_000;
 pub enum Order {
     Open,
     Report(u32, mpsc::Sender<String>),
+    Census(mpsc::Sender<(usize, usize)>),
 }
 
 pub struct Reactor {
@@ -144,6 +145,7 @@ impl Reactor {
             match order {
                 Order::Open if self.is_open => {}
                 Order::Open => (self.is_open, self.sockets.beacons.due) = (true, 0),
+                Order::Census(answer) => _ = answer.send(self.core.census()),
                 Order::Report(level, answer) => {
                     let mut text = format!("Channel Access server, protocol 4.{MINOR_VERSION}\n");
                     let _infallible = self.sockets.report(&mut text).and_then(|()| self.core.report(level, &mut text));

@@ -51,7 +51,7 @@ impl Channel {
     }
 
     /// The state or choice that `name` stands for, by its name or its number.
-    fn choice_named(&self, name: &[u8]) -> Option<u16> {
+    pub(super) fn choice_named(&self, name: &[u8]) -> Option<u16> {
         let by_name = match self.choices() {
             Some(choices) => choices.iter().position(|choice| choice.as_bytes() == name).map(|index| index as u16),
             None => self.record.body.states()?.find(name),

@@ -38,6 +38,18 @@ impl Database {
         result
     }
 
+    /// Writes a field that is no link, whatever DISP says, and processes nothing. For settings that were saved.
+    pub fn restore(&'static self, channel: Channel, data: &PutData) -> Result<(), PutError> {
+        channel.prepare_for_writing();
+        let result = self.with_lock_set(channel.record, |cycle| {
+            let stored = cycle.write_data(channel, data);
+            cycle.publish_stored(channel);
+            stored
+        });
+        self.settle_after(channel);
+        result
+    }
+
     /// Processes a record on the caller's thread, whatever its SCAN.
     pub fn process(&'static self, record: &'static Record) {
         Pass::new(self).locked(record, Cycle::process);
@@ -116,6 +128,10 @@ impl Cycle {
         if !matches!(data, PutData::Process) {
             channel.check_enabled()?;
         }
+        self.write_data(channel, data)
+    }
+
+    fn write_data(&mut self, channel: Channel, data: &PutData) -> Result<(), PutError> {
         match data {
             PutData::Values(values) => self.store(channel, values.as_values())?,
             PutData::Text(text) => match (channel.characters(), channel.field().shape, channel.field_type()) {

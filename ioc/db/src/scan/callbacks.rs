@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use rtioc_rt::atomic_ref::AtomicRef;
 use rtioc_rt::doorbell::Doorbell;
 use rtioc_rt::pending::PendingQueue;
+use rtioc_rt::pulse::Pulse;
 
 use super::sources::{InterruptSource, MAX_EVENTS};
 use super::timers::{Purpose, TimerHeap, Timers};
@@ -14,6 +15,8 @@ use crate::process::{Cycle, Pass};
 use crate::record::Record;
 
 pub(super) const PRIORITIES: [Priority; 3] = [Priority::Low, Priority::Medium, Priority::High];
+
+const NAMES: [&str; 4] = ["cbLow", "cbMedium", "cbHigh", "scanOnce"];
 
 /// The bits of a record's `due`.
 const RESUME: u8 = 1;
@@ -32,11 +35,13 @@ pub(crate) struct Callbacks {
 struct Lane {
     queue: PendingQueue,
     bell: Doorbell,
+    /// A supervisor sets it, and the thread settles it each time round.
+    pulse: Pulse,
 }
 
 impl Lane {
     fn new(items: u32) -> Self {
-        Self { queue: PendingQueue::new(items), bell: Doorbell::new() }
+        Self { queue: PendingQueue::new(items), bell: Doorbell::new(), pulse: Pulse::default() }
     }
 
     fn push(&self, item: u32) {
@@ -102,6 +107,23 @@ impl Database {
         self.callbacks.request(record, RESUME);
     }
 
+    /// The threads whose work is overdue by more than `patience_ns`. A callback thread has no deadlines, so each call
+    /// asks it for a sign of life, which a later call misses.
+    pub fn stalled_threads(&self, patience_ns: u64) -> Vec<&str> {
+        let (now, callbacks) = (self.clock().monotonic_ns(), &self.callbacks);
+        let lanes = callbacks.lanes.iter().chain([&callbacks.once]);
+        for lane in lanes.clone().filter(|lane| lane.pulse.overdue(now).is_none()) {
+            lane.pulse.owe(now);
+            lane.bell.ring();
+        }
+        let scans = self.thread_stats().iter().map(|stats| (stats.name.as_str(), &stats.pulse));
+        let pulses = scans.chain(NAMES.into_iter().zip(lanes.map(|lane| &lane.pulse)));
+        pulses
+            .filter(|(_, pulse)| pulse.overdue(now).is_some_and(|late| late > patience_ns))
+            .map(|(name, _)| name)
+            .collect()
+    }
+
     /// Has `scanOnce` process the record. Requests that are still waiting merge. Never allocates or waits.
     pub fn process_soon(&self, record: &Record) {
         self.callbacks.once.push(record.id);
@@ -133,12 +155,13 @@ impl CallbackWorker {
     }
 
     pub fn name(&self) -> &'static str {
-        self.priority.map_or("scanOnce", |priority| ["cbLow", "cbMedium", "cbHigh"][priority as usize])
+        NAMES[self.priority.map_or(PRIORITIES.len(), |priority| priority as usize)]
     }
 
     pub fn run(mut self) {
         loop {
             self.step();
+            self.lane().pulse.settle();
             self.lane().bell.wait(self.heap.as_ref().and_then(TimerHeap::next_deadline));
         }
     }

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use rtioc_rt::clock;
 use rtioc_rt::doorbell::Doorbell;
 use rtioc_rt::histogram::Histogram;
+use rtioc_rt::pulse::Pulse;
 use rtioc_syntax::number;
 
 use super::lists::ScanList;
@@ -28,6 +29,7 @@ pub struct ThreadStats {
     /// Nanoseconds that each scan took.
     pub execution: Histogram,
     overruns: AtomicU64,
+    pub(super) pulse: Pulse,
 }
 
 impl ThreadStats {
@@ -101,12 +103,14 @@ impl PeriodicWorker {
     }
 
     pub fn run(mut self) {
-        let period = &self.db.periods[self.position];
+        let (period, pulse) = (&self.db.periods[self.position], &self.db.thread_stats()[self.position].pulse);
         loop {
             while period.list.is_empty() || !self.db.is_running() {
+                pulse.settle();
                 period.bell.wait(None);
                 self.deadline = self.deadline.max(clock::monotonic_ns());
             }
+            pulse.owe(self.deadline);
             clock::sleep_until(self.deadline);
             self.step();
         }

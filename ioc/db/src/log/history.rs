@@ -1,0 +1,64 @@
+//! What the process has printed lately, for those who cannot see its console.
+
+use std::collections::VecDeque;
+use std::io::Write;
+use std::sync::{Mutex, PoisonError};
+use std::time::SystemTime;
+
+use super::Stream;
+
+const MAX_LINES: usize = 2000;
+const MAX_LINE_BYTES: usize = 1024;
+
+/// One line.
+#[derive(Clone, Debug)]
+pub struct Entry {
+    /// How many lines came before it.
+    pub number: u64,
+    /// When it was printed.
+    pub time: SystemTime,
+    /// Its first kibibyte.
+    pub text: String,
+}
+
+/// Prints any part of a line, and remembers it. Not for real-time threads.
+pub fn print(stream: Stream, bytes: &[u8]) {
+    HISTORY.lock().unwrap_or_else(PoisonError::into_inner).add(stream, bytes);
+    let _nobody_to_tell = match stream {
+        Stream::Output => std::io::stdout().write_all(bytes),
+        Stream::Errors => std::io::stderr().write_all(bytes),
+    };
+}
+
+/// The lines that are still remembered, from the one of this number on.
+pub fn recent(first: u64) -> Vec<Entry> {
+    let history = HISTORY.lock().unwrap_or_else(PoisonError::into_inner);
+    history.lines.iter().filter(|entry| entry.number >= first).cloned().collect()
+}
+
+static HISTORY: Mutex<History> = Mutex::new(History { lines: VecDeque::new(), unfinished: [Vec::new(), Vec::new()] });
+
+struct History {
+    lines: VecDeque<Entry>,
+    /// By stream.
+    unfinished: [Vec<u8>; 2],
+}
+
+impl History {
+    fn add(&mut self, stream: Stream, bytes: &[u8]) {
+        let line = &mut self.unfinished[stream as usize];
+        for part in bytes.split_inclusive(|&byte| byte == b'\n') {
+            line.extend(part.iter().filter(|&&byte| byte != b'\n').take(MAX_LINE_BYTES - line.len()));
+            if part.ends_with(b"\n") {
+                let number = self.lines.back().map_or(0, |last| last.number + 1);
+                self.lines.drain(..self.lines.len().saturating_sub(MAX_LINES - 1));
+                self.lines.push_back(Entry {
+                    number,
+                    time: SystemTime::now(),
+                    text: String::from_utf8_lossy(line).into_owned(),
+                });
+                line.clear();
+            }
+        }
+    }
+}

@@ -1,0 +1,170 @@
+"""Saved settings: what comes back, and what survives which fault."""
+
+import random
+import re
+import subprocess
+import time
+
+import pytest
+
+from conftest import BIN_DIR
+from probes import eventually, value
+
+SETTINGS = "record(ao, x) { field(VAL, 1) }\nrecord(longout, n) { field(VAL, 1) }\n"
+BOTH_PASSES = "set_pass0_restoreFile s.sav\nset_pass1_restoreFile s.sav\n"
+
+
+def saving(ioc, database=SETTINGS, request="x\nn.VAL\n", before=BOTH_PASSES, after="create_manual_set s.req", **more):
+    script = f"on error continue\ndbLoadRecords main.db\n{before}\niocInit\n{after}\n"
+    return ioc({"main.db": database, "s.req": request, **more.pop("files", {})}, script, **more)
+
+
+def saved(running, name="s.sav"):
+    path = running.folder / name
+    return path.read_text().splitlines()[1:] if path.exists() else []
+
+
+def crash(running):
+    running.kill()
+    running.restart()
+
+
+def test_every_kind_of_value_comes_back_exactly(ioc):
+    far = "r" * 60
+    link = f"{far}.VAL" + " " * 30 + "NPP MS"
+    database = f"""record(ai, {far}) {{}} record(calc, c) {{}} record(ao, sum) {{}} record(ao, tiny) {{}}
+        record(lso, empty) {{ field(DOL, {{const: "first"}}) }} record(lso, long) {{ field(SIZV, 400) }}
+        record(int64out, big) {{}} record(stringout, text) {{}} record(mbbo, state) {{ field(TWST, two) }}
+        record(waveform, reals) {{ field(FTVL, FLOAT) field(NELM, 4) }} record(aao, none) {{ field(NELM, 4) }}
+        record(waveform, words) {{ field(FTVL, STRING) field(NELM, 4) }}"""
+    names = "c.INPA c.CALC$ c.SCAN sum tiny empty long big text state reals none words".split()
+    running = saving(ioc, database, "\n".join(names))
+    json_link = '{const: "' + "7" * 89 + '"}'
+    puts = {"c.INPA": link, "c.CALC": "A" + "+1" * 35, "c.SCAN": "10 second", "sum": repr(0.1 + 0.2), "tiny": "5e-324"}
+    puts |= {"empty": "", "long": "\\" * 3 + "z" * 300, "big": str(2**63 - 1), "text": " two\nlines ", "state": "two"}
+    puts |= {"reals": "[0.1, -3e38]", "words": '["a \\"b\\"", "", "}"]', "c.INPB": json_link}
+    (running.folder / "s.req").write_text("\n".join([*names, "c.INPB"]))
+    running.shell("reload_manual_set s.req")
+    for name, text in puts.items():
+        subprocess.run([BIN_DIR / "iocctl", "--ioc", str(running.process.pid), "dbpf", name, text], check=True)
+    running.shell("manual_save s.req")
+    before, shown = saved(running), [running.shell(f"dbgf {name}") for name in puts]
+    assert len(json_link) == 100 and f"c.INPB$ {json_link}".replace('"', '\\"') in before
+    expected = ["sum.VAL 0.30000000000000004", "big.VAL 9223372036854775807", "empty.VAL ", "text.VAL  two\\nlines "]
+    assert [line for line in expected if line not in before] == []
+    crash(running)
+    assert "warning: autosave" not in running.console
+    assert [running.shell(f"dbgf {name}") for name in puts] == shown
+    running.shell("manual_save s.req\ndbpf c.PROC 1")
+    assert (saved(running), value(running, "c")) == (before, 35)
+
+
+def test_restoring_processes_nothing_but_comes_before_pini(ioc):
+    database = 'record(ao, x) { field(FLNK, count) } record(calc, count) { field(CALC, "VAL+1") }\n'
+    database += "record(calc, copy) { field(INPA, x) field(CALC, A) field(PINI, YES) }"
+    running = saving(ioc, database, "x", files={"s.sav": "# save/restore V4.9\nx.VAL 7\n<END>\n"})
+    assert [value(running, name) for name in ("x", "x.UDF", "count", "copy")] == [7, 0, 0, 7]
+    running.shell("dbpf x 8")
+    assert "x.VAL: `7` in the file, `8` in the IOC" in running.shell("asVerify s.sav")
+    running.shell("fdbrestore s.sav")
+    assert [value(running, name) for name in ("x", "count")] == [7, 2]
+
+
+def test_each_method_saves_when_it_should_and_a_stop_saves_the_last_change(ioc):
+    files = {f"{name}.req": "file part.req R=$(P)" for name in ("monitor", "periodic", "trigger", "slow")}
+    after = """create_monitor_set monitor.req 0.05 P=x\ncreate_periodic_set periodic.req 0.05 P=x
+        create_triggered_set trigger.req n P=x\ncreate_monitor_set slow.req 1000 P=x"""
+    running = saving(ioc, before="", after=after, files={**files, "part.req": "# A comment\n$(R).VAL # another\n"})
+    running.shell("dbpf x 2")
+    eventually(lambda: saved(running, "monitor.savB") == saved(running, "periodic.sav") == ["x.VAL 2", "<END>"])
+    written = [(running.folder / name).stat().st_mtime_ns for name in ("monitor.sav", "periodic.sav")]
+    eventually(lambda: (running.folder / "periodic.sav").stat().st_mtime_ns > written[1] + 200e6)
+    assert ((running.folder / "monitor.sav").stat().st_mtime_ns, saved(running, "trigger.sav")) == (written[0], [])
+    running.shell("dbpf n 5")
+    eventually(lambda: saved(running, "trigger.sav") == ["x.VAL 2", "<END>"])
+    running.shell("dbpf x 3")
+    assert running.stop() == 0
+    assert [saved(running, name)[0] for name in ("slow.sav", "trigger.sav")] == ["x.VAL 3", "x.VAL 2"]
+
+
+def test_requests_are_made_from_info_tags_and_from_the_databases_that_are_loaded(ioc):
+    database = 'record(ao, "$(P)x") { info(autosaveFields, "PREC EGU") info(autosaveFields_pass0, VAL) }'
+    script = """autosaveBuild built.req _settings.req 1\ndbLoadRecords main.db P=a:\ndbLoadRecords main.db P=b:
+        iocInit\nmakeAutosaveFiles\ncreate_manual_set built.req\nmanual_save built.req\n"""
+    running = ioc({"main.db": database, "main_settings.req": "$(P)x.HOPR"}, script)
+    assert (running.folder / "info_settings.req").read_text().split() == ["a:x.PREC", "a:x.EGU", "b:x.PREC", "b:x.EGU"]
+    assert (running.folder / "info_positions.req").read_text().split() == ["a:x.VAL", "b:x.VAL"]
+    assert saved(running, "built.sav") == ["a:x.HOPR 0", "b:x.HOPR 0", "<END>"]
+
+
+def test_a_request_that_includes_itself_is_refused(ioc):
+    running = saving(ioc, request="x\nfile s.req\nfile s.req\n", after="")
+    assert "more than 2000000 lines" in running.shell("create_manual_set s.req")
+
+
+def test_a_file_that_is_cut_at_any_byte_gives_way_to_its_backup(ioc):
+    running = saving(ioc)
+    running.shell("dbpf x 1234\ndbpf n 5678\nmanual_save s.req")
+    whole = (running.folder / "s.sav").read_bytes()
+    for length in range(len(whole)):
+        (running.folder / "s.sav").write_bytes(whole[:length])
+        running.shell("dbpf x 0\ndbpf n 0\nfdbrestore s.sav")
+        assert [value(running, name) for name in "xn"] == [1234, 5678]
+    running.shell("save_restoreSet_SeqPeriodInSeconds 0.05\nepicsThreadSleep 0.06\nmanual_save s.req")
+    for name in ("s.sav", "s.savB"):
+        (running.folder / name).write_bytes(whole[:-9])
+    crash(running)
+    assert [value(running, name) for name in "xn"] == [1234, 5678]
+    assert re.search(r"s\.sav0` is used in place of", running.console)
+
+
+def test_two_hundred_kills_in_mid_save_lose_nothing(ioc):
+    database = SETTINGS + "record(waveform, w) { field(FTVL, LONG) field(NELM, 3000) }"
+    numbers = f"w.VAL @array@ {{ {' '.join(f'{n:d}'.join(2 * chr(34)) for n in range(3000))} }}"
+    files = {"s.sav": f"#\nx.VAL 0\n{numbers}\n<END>\n", "loop": "manual_save s.req\n" * 1000}
+    before = "var dbThreadRealtimeLock 0\nsave_restoreSet_DatedBackupFiles 0\nset_pass1_restoreFile s.sav"
+    running = saving(ioc, database, "x\nw\n", before, files=files)
+    generator, kills_in_mid_save, expected = random.Random(21), 0, [0]
+    while kills_in_mid_save < 200:
+        last = value(running, "x")
+        assert last in expected and "autosave" not in running.console.replace("autosave R", "")
+        running.shell(f"dbpf x {last + 1}\nmanual_save s.req")
+        for leftover in running.folder.glob("*.unfinished"):
+            leftover.unlink()
+        expected = [last + 1, last + 2]
+        running.process.stdin.write(f"dbpf x {last + 2}\n< loop\n".encode())
+        running.process.stdin.flush()
+        time.sleep(generator.uniform(0, 0.002))
+        while not list(running.folder.glob("*.unfinished")) and running.process.poll() is None:
+            pass
+        running.kill()
+        kills_in_mid_save += bool(list(running.folder.glob("*.unfinished")))
+        assert saved(running)[1:] == [numbers, "<END>"]
+        running.restart()
+
+
+def test_a_disk_that_takes_nothing_leaves_the_last_values_and_raises_the_status(ioc):
+    before = BOTH_PASSES + "save_restoreSet_status_prefix p:"
+    running = saving(ioc, before=before, after="create_monitor_set s.req 0.05")
+    running.shell("dbpf x 2")
+    eventually(lambda: value(running, "p:SR_status") == "Ok" and saved(running, "s.savB")[:1] == ["x.VAL 2"])
+    running.shell("dbpf p:SR_disable 1\nepicsThreadSleep 0.2\ndbpf x 3")
+    (running.folder / "s.sav.unfinished").symlink_to("/dev/full")
+    assert "No space left on device" in running.shell("manual_save s.req")
+    eventually(lambda: value(running, "p:SR_0_Status") == "Failure")
+    assert (value(running, "p:SR_status.SEVR"), value(running, "p:SR_0_Name")) == ("MAJOR", "s.req")
+    crash(running)
+    assert (value(running, "x"), value(running, "p:SR_rebootStatus")) == (2, "Ok")
+
+
+@pytest.mark.parametrize("request_meanwhile", ["x\nn\n", ""])
+def test_one_start_without_the_database_loses_nothing(ioc, request_meanwhile):
+    running = saving(ioc)
+    running.shell("dbpf x 2\ndbpf n 3\nmanual_save s.req")
+    for database, request in [("record(ai, other) {}", request_meanwhile), (SETTINGS, "x\nn\n")]:
+        (running.folder / "main.db").write_text(database)
+        (running.folder / "s.req").write_text(request)
+        running.restart()
+        running.shell("manual_save s.req")
+    assert [value(running, name) for name in "xn"] == [2, 3]
+    assert len(list(running.folder.glob("s.sav_*"))) == 1
