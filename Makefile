@@ -6,18 +6,26 @@ CONFORMANCE = ca core loading records
 # Scenarios and flags for benches/peer/compare; empty runs them all.
 BENCH =
 
+PREFIX = /usr/local
+
 BIN = target/release
 VENV = target/venv
 PYTHON_TOOLS = $(VENV)/installed
 PYTHON_TESTS = $(wildcard tests/test_*.py)
 
-.PHONY: build run test test-rust test-loom test-conformance test-python test-guest bench lint
+.PHONY: build run test test-rust test-loom test-conformance test-python test-guest bench lint install deb
 
 build:
 	cargo build --locked --release
 
 run: build
 	$(BIN)/iocctl demo
+
+install: build
+	packaging/install $(BIN) "$(PREFIX)" "$(DESTDIR)"
+
+deb: build
+	packaging/deb $(BIN) target
 
 test: test-rust test-loom build test-conformance test-python
 

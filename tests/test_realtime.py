@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import time
+from xml.etree import ElementTree
 
 import pytest
 
@@ -50,6 +51,12 @@ print(steady, epics.caget("demo:heater"), epics.caget("demo:rt:irq-plant-0:outpu
 """)
     steady, heater, p99 = map(float, seen.split())
     assert steady == 25 and heater == pytest.approx(70, abs=3) and p99 > 0
+
+
+def test_every_pv_of_the_screen_is_in_the_example(loop):
+    screen = ElementTree.parse(ROOT / "examples/pid/pid.bob")
+    names = {each.text.replace("$(P)", "demo:") for each in screen.iter() if each.tag in ("pv_name", "x_pv", "y_pv")}
+    assert len(names) > 10 and [name for name in names if "DBF_" not in loop.shell(f"dbgf {name}")] == []
 
 
 def test_real_time_threads_do_not_allocate_under_puts_and_monitors(loop):

@@ -4,6 +4,7 @@
 //! Using them never allocates.
 
 pub mod ivshmem;
+pub mod kernel_irq;
 pub mod mmap;
 pub mod pci;
 pub mod ports;
@@ -13,7 +14,6 @@ pub mod vme;
 
 mod device;
 mod interrupt;
-mod kernel_irq;
 mod window;
 
 pub use device::{Device, InterruptError};

@@ -17,4 +17,5 @@ irqStamp("plant", 0, 8)
 
 dbLoadRecords("pid.db", "P=demo:")
 rtStatsPrefix("demo")
+rtHealthPrefix("demo")
 iocInit

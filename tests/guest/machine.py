@@ -145,7 +145,9 @@ class Ioc:
 
 
 @contextlib.contextmanager
-def boot(hardware: Sequence[str] = (), modules: Sequence[str] = (), init: str = initramfs.INIT) -> Iterator[Guest]:
+def boot(
+    hardware: Sequence[str] = (), modules: Sequence[str] = (), init: str = initramfs.INIT, kernel_options: str = ""
+) -> Iterator[Guest]:
     """Boots a guest that has iocd and iocctl, and no network. `hardware` is more arguments for QEMU."""
     tools = packages.unpack("qemu-system-x86", "qemu-system-common", "qemu-system-data", "seabios", "busybox-static")
     kernel, programs = packages.kernel(), [BIN_DIR / "iocd", BIN_DIR / "iocctl"]
@@ -170,7 +172,7 @@ def boot(hardware: Sequence[str] = (), modules: Sequence[str] = (), init: str = 
             *"-nodefaults -display none -nic none -no-reboot -serial stdio".split(),
             *("-kernel", f"{kernel}/vmlinux", "-initrd", "initramfs"),
             # Without the last two, a busy host makes the kernel distrust its clocks.
-            *("-append", "console=ttyS0 intel_iommu=on panic=-1 quiet tsc=reliable no_timer_check"),
+            *("-append", f"{kernel_options} console=ttyS0 intel_iommu=on panic=-1 quiet tsc=reliable no_timer_check"),
             *hardware,
             *("-fsdev", "local,id=share,path=share,security_model=none"),
             *("-device", "virtio-9p-pci,fsdev=share,mount_tag=share,addr=1e"),

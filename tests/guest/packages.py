@@ -44,6 +44,28 @@ def kernel() -> Path:
     return _cached((KERNEL_PACKAGE,), fill)
 
 
+def debian() -> Path:
+    """A disk that holds this machine's release of Debian, with systemd and udev. Only root can make one."""
+    tools = unpack("mmdebstrap", "e2fsprogs")
+
+    def fill(tree: Path) -> None:
+        release = platform.freedesktop_os_release()["VERSION_CODENAME"]
+        targets = _apt("apt-get", "indextargets", "--format", "deb $(REPO_URI) $(RELEASE) $(COMPONENT)")
+        sources = sorted({line for line in targets.splitlines() if line.endswith(f" {release} main")})
+        options = ["--variant=apt", "--include=systemd,systemd-sysv,udev,kmod,dbus", "--mode=root"]
+        options += [f"--dpkgopt=path-exclude=/usr/share/{folder}/*" for folder in ("doc", "locale", "man")]
+        options += [f"--aptopt={file}" for file in Path("/etc/apt/apt.conf.d").glob("*prox*")]
+        env = {**environment(tools), "PATH": f"{tools}/usr/bin:{tools}/sbin:{os.environ['PATH']}:/sbin"}
+        for command in (
+            ["mmdebstrap", "--quiet", *options, release, f"{tree}/root", *sources],
+            ["mke2fs", "-q", "-t", "ext4", "-d", f"{tree}/root", f"{tree}/disk", "900M"],
+        ):
+            subprocess.run(command, env=env, stdin=subprocess.DEVNULL, check=True)
+        shutil.rmtree(tree / "root")
+
+    return _cached(("debian",), fill) / "disk"
+
+
 def environment(tree: Path) -> dict[str, str]:
     """The environment in which the programs of an unpacked tree run."""
     libraries = f"{tree}/usr/lib/x86_64-linux-gnu:{tree}/lib/x86_64-linux-gnu"

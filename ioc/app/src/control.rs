@@ -27,6 +27,8 @@ pub enum Request {
     Shell(String),
     Overview,
     Alarms,
+    /// Each kernel interrupt, with its waiter's name, CPUs and priority.
+    Interrupts,
     Graph(String),
     Log {
         first: u64,

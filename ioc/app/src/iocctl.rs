@@ -79,6 +79,8 @@ enum Action {
     /// List the PCI cards, with their drivers and IOMMU groups
     Devices,
     Bind(devices::BindOptions),
+    /// As root, put the kernel's interrupt threads beside those of an unprivileged IOC
+    Steer,
     /// Run a PID loop against a simulated plant, on loopback
     Demo,
     Plant(plant::Options),
@@ -150,6 +152,7 @@ fn run(application: Application, options: &Options) -> Result<(), Trouble> {
         }
         Action::Ca(action) => ca::run(action),
         Action::Check(options) => check::run(application, options).map_err(|_| Trouble::Reported),
+        Action::Steer => devices::steer(options),
         Action::Devices => devices::list(options),
         Action::Bind(options) => devices::bind(options).map_err(failed),
         Action::Demo => demo::run().map_err(failed),
@@ -187,7 +190,17 @@ impl Action {
         use Action::*;
         !matches!(
             self,
-            Converse | New(_) | Manuals(_) | Ca(_) | Check(_) | Bind(_) | Demo | Plant(_) | Makebpt(_) | Shell(_)
+            Converse
+                | Steer
+                | New(_)
+                | Manuals(_)
+                | Ca(_)
+                | Check(_)
+                | Bind(_)
+                | Demo
+                | Plant(_)
+                | Makebpt(_)
+                | Shell(_)
         )
     }
 }

@@ -7,7 +7,7 @@ use rtioc_drivers::ports::{Port, Trace, TraceFile};
 use rtioc_syntax::number::{self, Radix};
 
 use super::ports::{ADDRESS, PORT, find};
-use crate::reports::ports;
+use crate::reports;
 use crate::shell::Kind::{Integer, Real, Text, Words};
 use crate::shell::{Args, Command, Failure, Outcome, Parameter, Shell};
 

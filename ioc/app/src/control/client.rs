@@ -37,7 +37,12 @@ impl Client {
             (Some(wanted), Ok(Identity { name, pid, .. })) => name == wanted || pid.to_string() == wanted,
             (Some(_), Err(_)) => false,
         };
-        let chosen: Vec<_> = all.iter().filter(|(_, identity)| is_wanted(identity)).collect();
+        // A service also goes by its instance's name, whatever its script calls it.
+        let is_instance = |client: &Self| {
+            wanted.is_some_and(|name| client.socket.starts_with(folder::of_service(name)) && !name.is_empty())
+        };
+        let chosen: Vec<_> =
+            all.iter().filter(|(client, identity)| is_wanted(identity) || is_instance(client)).collect();
         let describe = |(client, identity): &(Self, Result<Identity, String>)| match identity {
             Ok(Identity { name, pid, .. }) => format!("{} (pid {pid})", name.escape_debug()),
             Err(_) => format!("{} (no answer)", client.socket.display()),

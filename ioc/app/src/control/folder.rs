@@ -43,6 +43,10 @@ pub fn closed_services() -> Vec<String> {
         .collect()
 }
 
+pub fn of_service(name: &str) -> PathBuf {
+    Path::new(SERVICES).join(name)
+}
+
 pub fn refusal(service: &str) -> String {
     format!("permission denied: only root and the group rtioc may talk to the IOC `{service}`")
 }

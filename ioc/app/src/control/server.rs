@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rtioc_drivers::kernel_irq::{self, Wish};
 use rtioc_rt::thread::{self, Class, Spec};
 use serde::Serialize;
 
@@ -59,6 +60,10 @@ fn serve(ioc: &'static Ioc, client: &UnixStream) -> io::Result<()> {
         Ok(Request::Latency { reset }) => Reply::Latency(reports::latency(ioc, reset)),
         Ok(Request::Shell(line)) => Reply::Done(run(ioc, client, &line)?),
         Ok(Request::Overview) => report(Ok(reports::overview(ioc))),
+        Ok(Request::Interrupts) => {
+            let row = |Wish { irq, thread, cpus, priority }| (irq, thread, cpus, priority);
+            report(Ok(kernel_irq::wishes().into_iter().map(row).collect::<Vec<_>>()))
+        }
         Ok(Request::Alarms) => report(ioc.database().map(records::alarms)),
         Ok(Request::Graph(name)) => {
             report(ioc.database().and_then(|db| Ok(records::graph(db, find_record(db, &name)?))))

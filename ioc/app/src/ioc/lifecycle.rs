@@ -13,6 +13,9 @@ use crate::{health, placement, supervisor};
 
 const ALLOW_PRIORITIES: &str = "EPICS_ALLOW_POSIX_THREAD_PRIORITY_SCHEDULING";
 
+/// Set by a service whose manager runs `iocctl steer` once the IOC is ready.
+const STEER_LATER: &str = "RTIOC_STEER_LATER";
+
 impl Ioc {
     /// Makes the database and starts every thread, but scans nothing. Returns warnings, or every error.
     /// After an error the IOC can never run.
@@ -108,7 +111,8 @@ impl Ioc {
         memory::trim();
 
         let mut shortfalls = thread::shortfalls();
-        shortfalls.extend(self.cards.favour_interrupts());
+        shortfalls
+            .extend(self.cards.favour_interrupts().into_iter().filter(|_| environment::get(STEER_LATER).is_none()));
         shortfalls.extend(self.vme.bus().ok().and_then(|bus| bus.favour().err()));
         shortfalls.extend(self.lock_memory().err());
         if self.settings.requires_realtime && !shortfalls.is_empty() {

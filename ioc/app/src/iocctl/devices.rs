@@ -2,12 +2,14 @@
 
 use std::io::{self, Write};
 
+use rtioc_drivers::kernel_irq::{self, Wish};
 use rtioc_drivers::pci::{Selector, Tree};
 use rtioc_drivers::vfio;
 use rtioc_syntax::Diagnostic;
 use serde::Serialize;
 
 use super::{Options, Trouble};
+use crate::control::Request;
 
 /// Hand a PCI card to VFIO, until it is unplugged or the machine restarts
 #[derive(clap::Args)]
@@ -50,6 +52,14 @@ pub(super) fn list(options: &Options) -> Result<(), Trouble> {
         table += &format!("{address:<13} {id:<10} {class:<7} {slot:<6} {group:>5}  {driver}\n");
     }
     options.print(&rows, table)
+}
+
+/// Goes on past an interrupt that cannot be placed.
+pub(super) fn steer(options: &Options) -> Result<(), Trouble> {
+    let wishes: Vec<_> = super::ask(&options.client()?, &Request::Interrupts)?;
+    let grant = |(irq, thread, cpus, priority)| kernel_irq::grant(&Wish { irq, thread, cpus, priority }).err();
+    let failures: Vec<_> = wishes.into_iter().filter_map(grant).collect();
+    if failures.is_empty() { Ok(()) } else { Err(super::failed(failures.join("\n"))) }
 }
 
 pub fn bind(options: &BindOptions) -> Result<(), String> {

@@ -144,14 +144,22 @@ fn ports(ports: &[PortRow]) -> Vec<Line> {
     let mut sorted: Vec<_> = ports.iter().collect();
     sorted.sort_by_key(|port| port.connected);
     let line = |PortRow { name, connected, counters, round_trip, .. }: &PortRow| {
-        let sum = |ending| counters.iter().filter(|(name, _)| name.ends_with(ending)).map(|(_, count)| count).sum::<u64>().to_string();
+        let sum = |ending| {
+            counters.iter().filter(|(name, _)| name.ends_with(ending)).map(|(_, count)| count).sum::<u64>().to_string()
+        };
         let (style, state) = if *connected { ("", "connected") } else { (RED, "disconnected") };
         let [p50, max] = [round_trip.p50_ns, round_trip.max_ns].map(duration);
         (style, row([name, state, &round_trip.count.to_string(), &p50, &max, &sum("timeouts"), &sum("faults")]))
     };
-    let header = [("", String::new()), (REVERSE, row(["PORT", "STATE", "QUERIES", "P50", "MAX", "TIMEOUTS", "FAULTS"]))];
+    let header =
+        [("", String::new()), (REVERSE, row(["PORT", "STATE", "QUERIES", "P50", "MAX", "TIMEOUTS", "FAULTS"]))];
     let rest = (ports.len() > MOST).then(|| ("", format!("and {} more: see iocctl ports", ports.len() - MOST)));
-    header.into_iter().filter(|_| !ports.is_empty()).chain(sorted.into_iter().take(MOST).map(line)).chain(rest).collect()
+    header
+        .into_iter()
+        .filter(|_| !ports.is_empty())
+        .chain(sorted.into_iter().take(MOST).map(line))
+        .chain(rest)
+        .collect()
 }
 
 /// Heights are logarithmic too, so that the one slow sample in a million shows.
