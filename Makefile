@@ -49,6 +49,7 @@ test-guest: build $(PYTHON_TOOLS)
 # The latency scenarios need two CPUs and the right to SCHED_FIFO; `make bench BENCH="scale ca"` needs no privilege.
 bench: build
 	$(if $(BENCH),,cargo bench --locked --workspace --bench '*')
+	$(if $(BENCH),,benches/ports.py $(BIN)/iocd)
 	benches/peer/compare --ioc $(BIN)/iocd $(BENCH)
 
 lint: $(PYTHON_TOOLS)

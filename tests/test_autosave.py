@@ -70,6 +70,13 @@ def test_restoring_processes_nothing_but_comes_before_pini(ioc):
     assert [value(running, name) for name in ("x", "count")] == [7, 2]
 
 
+def test_a_number_that_the_original_has_rounded_out_of_range_is_refused_and_the_rest_restored(ioc):
+    file = "# autosave R5.3\nbig 9.2233720368548e+18\nn 1e+09\n<END>\n"
+    running = saving(ioc, SETTINGS + "record(int64out, big) {}", "n", files={"s.sav": file})
+    assert [value(running, name) for name in ("big", "n")] == [0, 1e9]
+    assert "big.VAL (`9.2233720368548e+18` does not suit it)" in running.console
+
+
 def test_each_method_saves_when_it_should_and_a_stop_saves_the_last_change(ioc):
     files = {f"{name}.req": "file part.req R=$(P)" for name in ("monitor", "periodic", "trigger", "slow")}
     after = """create_monitor_set monitor.req 0.05 P=x\ncreate_periodic_set periodic.req 0.05 P=x

@@ -107,7 +107,8 @@ def test_the_service_from_installation_to_removal(guest, build):
     # It is unprivileged, and yet real-time on the isolated CPU, with the kernel's interrupt thread above its own.
     status = guest.run(f"cat /proc/{show(guest, 'MainPID')}/status; id -u rtioc")
     assert f"Uid:\t{status.split()[-1]}\t" in status and "CapEff:\t0000000000000000" in status
-    assert "warning" not in guest.run("iocctl logs") and "onnected" in guest.run("iocctl asynReport 0 line")
+    assert re.findall(r"warning: (\w+)", guest.run("iocctl logs")) == ["autosave"]  # It has no file yet.
+    assert json.loads(guest.run("iocctl ports --json"))[0]["connected"]
     threads = {row["name"]: row for row in json.loads(guest.run("iocctl threads --json"))}
     ours = threads["irq-plant-0"]
     assert (ours["policy"], ours["priority"], ours["cpus"], threads["CAS"]["cpus"]) == (

@@ -30,7 +30,7 @@ pub struct Health {
     pub uptime_seconds: f64,
     pub cpu_seconds: f64,
     pub resident_bytes: u64,
-    pub locked_bytes: u64,
+    pub memory_is_locked: bool,
     pub open_files: u64,
     pub ca_clients: u64,
     pub ca_channels: u64,
@@ -47,7 +47,8 @@ impl Health {
             uptime_seconds: STARTED.0.elapsed().as_secs_f64(),
             cpu_seconds: cpu.as_secs_f64(),
             resident_bytes,
-            locked_bytes,
+            // That figure takes in address space with no memory behind it.
+            memory_is_locked: locked_bytes > 0,
             // The listing itself has one open.
             open_files: std::fs::read_dir("/proc/self/fd").map_or(0, |files| files.count() as u64 - 1),
             ca_clients: clients as u64,

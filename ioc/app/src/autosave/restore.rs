@@ -33,9 +33,12 @@ impl Autosave {
             let (record, field) = name.split_once('.').unwrap_or((name, "VAL"));
             let record = builder.record(record).ok_or("there is no such record")?;
             let Value::One(text) = value else { return Ok(()) };
-            let is_whole = record.kind().fields.iter().any(|each| each.name == field && is_integer(each.shape));
-            let digits = values::whole::<i128>(text).filter(|_| is_whole).map(|number| number.to_string());
-            builder.set_field(record, field, digits.as_ref().map_or(text, String::as_bytes))
+            match record.kind().fields.iter().find(|each| each.name == field).map(|each| each.shape) {
+                Some(Shape::Number(field_type)) => {
+                    builder.set_field(record, field, &values::respell(field_type, text)?)
+                }
+                _ => builder.set_field(record, field, text),
+            }
         });
         Ok(())
     }
@@ -155,10 +158,6 @@ fn is_same(db: &'static Database, entry: &Entry) -> bool {
         let meaning = |value: &Value| values::data(channel, value).ok().map(|data| format!("{data:?}"));
         values::read(channel).is_some_and(|present| meaning(&present) == meaning(&entry.value))
     })
-}
-
-fn is_integer(shape: Shape) -> bool {
-    matches!(shape, Shape::Number(kind) if !matches!(kind, rtioc_db::FieldType::Float | rtioc_db::FieldType::Double))
 }
 
 fn no_file(file: &str) -> Diagnostic {

@@ -42,13 +42,22 @@ pub fn data(channel: Channel, value: &Value) -> Result<PutData, String> {
     if texts.len() > channel.capacity() {
         return Err(format!("it has room for {} of the {} elements", channel.capacity(), texts.len()));
     }
+    parse(channel.field_type(), texts).map(PutData::Values)
+}
+
+/// A saved number as a database file would spell it, if a field of this type can hold it.
+pub fn respell(field_type: FieldType, text: &[u8]) -> Result<Vec<u8>, String> {
+    parse(field_type, &[text.to_owned()]).map(|number| texts(number.as_values()).concat())
+}
+
+fn parse(field_type: FieldType, texts: &[Vec<u8>]) -> Result<OwnedValues, String> {
     fn all<T>(texts: &[Vec<u8>], parse: impl Fn(&[u8]) -> Option<T>) -> Result<Vec<T>, String> {
         texts
             .iter()
             .map(|text| parse(text).ok_or_else(|| format!("`{}` does not suit it", text.escape_ascii())))
             .collect()
     }
-    Ok(PutData::Values(match channel.field_type() {
+    Ok(match field_type {
         FieldType::String => OwnedValues::String(all(texts, |text| Some(ShortText::new(text)))?),
         FieldType::Char => {
             OwnedValues::Char(all(texts, |text| whole(text).or_else(|| whole(text).map(u8::cast_signed)))?)
@@ -64,11 +73,11 @@ pub fn data(channel: Channel, value: &Value) -> Result<PutData, String> {
         FieldType::UInt64 => OwnedValues::UInt64(all(texts, whole)?),
         FieldType::Float => OwnedValues::Float(all(texts, |text| str::from_utf8(text).ok()?.trim().parse().ok())?),
         FieldType::Double => OwnedValues::Double(all(texts, |text| number::parse_f64(text).ok())?),
-    }))
+    })
 }
 
 /// The original passes 32-bit unsigned and 64-bit numbers through a double, so they may have an exponent.
-pub fn whole<T: TryFrom<i128>>(text: &[u8]) -> Option<T> {
+fn whole<T: TryFrom<i128>>(text: &[u8]) -> Option<T> {
     let signed = || number::parse_i64(text, Radix::Decimal).ok().map(i128::from);
     let unsigned = || number::parse_u64(text, Radix::Auto).ok().map(i128::from);
     let real = || number::parse_f64(text).ok().filter(|real| real.fract() == 0.0).map(|real| real as i128);

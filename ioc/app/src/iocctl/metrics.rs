@@ -18,7 +18,7 @@ pub fn text(overview: &Overview) -> String {
         ("records", "Records in the database.", identity.records as f64),
         ("cpu_seconds_total", "CPU time of the process.", health.cpu_seconds),
         ("resident_memory_bytes", "Memory in use.", health.resident_bytes as f64),
-        ("locked_memory_bytes", "Memory that cannot be paged out.", health.locked_bytes as f64),
+        ("memory_locked", "Whether memory is locked.", f64::from(health.memory_is_locked)),
         ("open_files", "Open file descriptors.", health.open_files as f64),
         ("ca_clients", "Channel Access clients.", health.ca_clients as f64),
         ("ca_channels", "Channels of those clients.", health.ca_channels as f64),

@@ -69,7 +69,7 @@ fn draw(now: &Overview, before: Option<&Overview>, shows_all: bool) -> Vec<Line>
     let Overview { identity, health, alarms: [minor, major, invalid], .. } = now;
     let seconds = health.uptime_seconds - before.map_or(0.0, |before| before.health.uptime_seconds);
     let cpu = 100.0 * (health.cpu_seconds - before.map_or(0.0, |before| before.health.cpu_seconds)) / seconds;
-    let (memory, locked) = (health.resident_bytes >> 20, health.locked_bytes >> 20);
+    let (memory, locked) = (health.resident_bytes >> 20, if health.memory_is_locked { "locked" } else { "not locked" });
     let mut lines = vec![
         (
             BOLD,
@@ -85,7 +85,7 @@ fn draw(now: &Overview, before: Option<&Overview>, shows_all: bool) -> Vec<Line>
         (
             "",
             format!(
-                "CPU {cpu:.1}%   memory {memory} MiB ({locked} locked)   CA {} clients, {} channels",
+                "CPU {cpu:.1}%   memory {memory} MiB ({locked})   CA {} clients, {} channels",
                 health.ca_clients, health.ca_channels
             ),
         ),
