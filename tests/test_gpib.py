@@ -1,88 +1,12 @@
-"""asynOctet records through test servers: a Prologix adapter, a VXI-11 gateway, a terminal server and a socket."""
+"""Records through test servers: a Prologix adapter, a VXI-11 gateway, a terminal server and a socket."""
 
-import contextlib
 import re
-import socket
-import struct
-import threading
-import time
 
 import pytest
 from pyvisa_py.protocols import rpc, vxi11
 
+from instruments import Bus, serve, serve_on_pty
 from probes import eventually, value
-
-VERSION = b"Test GPIB adapter\r\n"
-
-
-def serve(talk):
-    listener = socket.create_server(("127.0.0.1", 0))
-
-    def accept():
-        while True:
-            with contextlib.suppress(OSError, struct.error), listener.accept()[0] as peer:
-                peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                talk(peer.makefile("rb"), peer.sendall)
-
-    threading.Thread(target=accept, daemon=True).start()
-    return listener.getsockname()[1]
-
-
-class Bus:
-    """Devices that answer with their address and the question. The one at 7 is too slow."""
-
-    def __init__(self):
-        self.said, self.asking = {}, set()
-
-    def read(self, address):
-        time.sleep(0.4 if address == "7" else 0)
-        return address.encode() + b":" + self.said.pop(address, b"news")
-
-    def poll(self, address):
-        status = 0x40 if address in self.asking else 0
-        self.asking.discard(address)
-        return status
-
-    def prologix(self, lines, send):
-        address = ""
-        for line in lines:
-            command, *words = line.decode().split()
-            place = ",".join(str(int(word) % 96) for word in words if word.isdigit())
-            if command == "++addr":
-                address = place
-            elif command == "++read":
-                send(self.read(address) + b"\xef")
-            elif command == "++spoll":
-                send(b"%d\r\n" % self.poll(place))
-            elif command in ("++srq", "++ver"):
-                send(VERSION if command == "++ver" else b"%d\r\n" % bool(self.asking))
-            elif not command.startswith("++"):
-                self.said[address] = re.sub(rb"\x1b(.)", rb"\1", line[:-1])
-
-    def vxi11(self, stream, send):
-        links = []
-        while True:
-            call = stream.read(struct.unpack(">I", stream.read(4))[0] & 0x7FFFFFFF)
-            words = struct.unpack(f">{len(call) // 4}I", call)
-            procedure, arguments, data = words[5], words[10:], None
-            if procedure == 3:
-                results = [serve(self.vxi11)]
-            elif procedure == 10:
-                links.append(call[56 : 56 + arguments[3]].decode().partition(",")[2])
-                results = [0, len(links) - 1, 0, 1024]
-            elif procedure == 11:
-                self.said[links[arguments[0]]] = call[60 : 60 + arguments[4]]
-                results = [0, arguments[4]]
-            elif procedure == 12:
-                results, data = [0, 4], self.read(links[arguments[0]])
-            elif procedure == 13:
-                results = [0, self.poll(links[arguments[0]])]
-            else:
-                results, data = [0], bytes([0, bool(self.asking)])
-            results += [] if data is None else [len(data)]
-            reply = struct.pack(f">{6 + len(results)}I", words[0], 1, 0, 0, 0, 0, *results) + (data or b"")
-            reply += bytes(-len(reply) % 4)
-            send(struct.pack(">I", 0x80000000 | len(reply)) + reply)
 
 
 def record(name, dtyp, link, fields=""):
@@ -109,14 +33,21 @@ def test_an_independent_client_understands_the_vxi11_server(monkeypatch):
     assert client.device_read_stb(link, 0, 0, 1000) == (0, 0x40)
 
 
-@pytest.mark.parametrize(
-    ("kind", "setup"), [("prologix", "prologixGPIBConfigure(L0, {})"), ("vxi11", "vxi11Configure(L0, {}, 0, 1, gpib0)")]
-)
-def test_each_address_gets_its_own_replies_terminator_and_service_requests(ioc, kind, setup):
+@pytest.fixture(params=["prologix", "prologix-usb", "vxi11"])
+def gateway(request):
+    """A bus, and the line that makes it port L0."""
     bus = Bus()
+    if request.param == "vxi11":
+        return bus, f"vxi11Configure(L0, 127.0.0.1:{serve(bus.vxi11)}, 0, 1, gpib0)\n"
+    place = f"127.0.0.1:{serve(bus.prologix)}" if request.param == "prologix" else serve_on_pty(bus.prologix)[0]
+    return bus, f"prologixGPIBConfigure(L0, {place})\n"
+
+
+def test_each_address_gets_its_own_replies_terminator_and_service_requests(ioc, gateway):
+    bus, setup = gateway
     running = start(
         ioc,
-        setup.format(f"127.0.0.1:{serve(getattr(bus, kind))}") + '\nasynOctetSetOutputEos(L0, 3, ";")',
+        setup + 'asynOctetSetOutputEos(L0, 3, ";")',
         record("slow", "CmdResponse", "@asyn(L0,7,0.05)late"),
         record("three", "CmdResponse", "#L0 A3 @++rst"),
         record("second", "CmdResponse", "@asyn(L0,905,5)id?"),
@@ -130,6 +61,97 @@ def test_each_address_gets_its_own_replies_terminator_and_service_requests(ioc, 
     eventually(lambda: value(running, "srq") == "4:news")
     assert "service_requests 1" in running.shell("asynReport 1")
     assert re.findall(r"\d+", running.shell("rtAllocationsShow")) == ["0"]
+
+
+def test_protocols_end_at_eoi_poll_for_input_and_wait_for_service_requests(ioc, gateway):
+    bus, setup = gateway
+    protocols = """
+        ReplyTimeout = 5000; ReadTimeout = 60000;
+        ask { out "id"; in "%s"; }
+        lost { ReplyTimeout = 50; out "id"; in "%s"; }
+        watch { PollPeriod = 20; in "%*d:level %s"; }
+        measure { out "go"; event(0x40) 20000; in "%s"; }
+        alert { event; out "why"; in "%s"; }
+    """
+    links = {"three": "#L0 A3 @p ask", "second": "@p ask L0 905", "lost": "@p lost L0 8", "measure": "@p measure L0 6"}
+    listeners = {"four": "@p watch L0 4", "five": "@p watch L0 5", "alert": "@p alert L0 2"}
+    database = "".join(
+        f'record(stringin, {name}) {{ field(DTYP, stream) field(INP, "{link}") field(SCAN, "{scan}") }}\n'
+        for group, scan in [(links, "Passive"), (listeners, "I/O Intr")]
+        for name, link in group.items()
+    )
+    setup += 'asynOctetSetOutputEos(L0, 3, "!;")\nasynOctetSetInputEos(L0, 3, ";")\n'
+    running = ioc({"p": protocols, "a.db": database}, setup + "dbLoadRecords(a.db)\niocInit\n")
+    running.shell("dbpf lost.PROC 1")
+    ask(running, "three", "3:id!")
+    ask(running, "second", "9,5:id")
+    assert value(running, "lost.STAT") == "TIMEOUT"
+    for level in ["low", "high"]:
+        bus.said["4"] = f"level {level}".encode()
+        eventually(lambda: value(running, "four") == level)  # noqa: B023
+    assert value(running, "five") == value(running, "alert") == ""
+
+    running.shell("dbpf measure.PROC 1")
+    eventually(lambda: "AwaitingEvent" in running.shell("streamReportRecord measure"))
+    for name, address, answer in [("measure", "6", "6:go"), ("alert", "2", "2:why")]:
+        bus.asking.add(address)
+        eventually(lambda: value(running, name) == answer)  # noqa: B023
+    assert re.findall(r"\d+", running.shell("rtAllocationsShow")) == ["0"]
+
+
+def test_bus_commands_and_long_messages_pass_a_gateway(ioc, gateway):
+    bus, setup = gateway
+    running = start(ioc, setup, "record(asyn, a) { field(PORT, L0) field(ADDR, 5) field(TMOT, 5) }")
+
+    def command(field, choice):
+        bus.log.clear()
+        running.shell(f"dbpf a.{field} {choice}")
+        eventually(lambda: value(running, f"a.{field}") == "None" and value(running, "a.PACT") == 0)
+        return [entry for entry in bus.log if entry[0] != "link"], value(running, "a.STAT")
+
+    for choice, word in enumerate(["trg", "loc", "clr"], 1):
+        assert command("ACMD", choice) == ([(word, "5")], "NO_ALARM")
+    for choice, byte in enumerate(["14", "11", "19", "18", "3f", "5f"], 1):
+        adapters = ([("llo", "5")], "NO_ALARM") if byte == "11" else ([], "COMM")
+        assert command("UCMD", choice) == (([("send", byte)], "NO_ALARM") if "vxi11" in setup else adapters)
+
+    long = "".join(f"{number}+" for number in range(2500))
+    assert running.shell(f"asynOctetConnect(m, L0, 3, 5)\nasynOctetWrite(m, {long})") == ""
+    assert bus.said["3"] == long.encode()
+
+
+def test_vxi11_flags_lock_devices_recover_with_ifc_and_leave_srq_alone(ioc):
+    bus = Bus()
+    bus.asking.add("3")
+    setup = f"vxi11Configure(L0, 127.0.0.1:{serve(bus.vxi11)}, 7, 1, gpib0)"
+    running = start(ioc, setup, record("lost", "Read", "#L0 A8 @"), record("q", "CmdResponse", "#L0 A3 @id"))
+    running.shell("dbpf lost.PROC 1")
+    ask(running, "q", "3:id")
+    assert bus.log == [("lock", "gpib0,8"), ("link", "gpib0"), ("ifc", ""), ("lock", "gpib0,3")]
+    assert bus.asking and value(running, "lost.STAT") == "TIMEOUT"
+
+
+def test_a_gateway_that_overstays_rpctimeout_is_dropped(ioc):
+    setup = f"vxi11Configure(L0, 127.0.0.1:{serve(Bus().vxi11)}, 4, 1, gpib0)\nasynSetOption(L0, -1, rpctimeout, 0.05)"
+    running = start(ioc, setup, record("slow", "CmdResponse", "@asyn(L0,7,0.05)late"))
+    assert running.shell("asynShowOption(L0, -1, rpctimeout)") == "rpctimeout=0.05\n"
+    running.shell("dbpf slow.PROC 1")
+    eventually(lambda: value(running, "slow.STAT") == "COMM")
+    running.wait_for("the server does not answer")
+
+
+def test_an_instrument_of_its_own_has_no_addresses_and_its_status_byte_is_read(ioc):
+    bus = Bus()
+    running = start(
+        ioc,
+        f"vxi11Configure(L0, 127.0.0.1:{serve(bus.vxi11)}, 0, 1, inst0)",
+        record("q", "CmdResponse", "@asyn(L0,99,5)id"),
+        record("srq", "Read", "@asyn(L0,0,5)", 'field(SCAN, "I/O Intr")'),
+    )
+    ask(running, "q", ":id")
+    bus.asking.add("")
+    eventually(lambda: value(running, "srq") == ":news")
+    assert bus.log == [("link", "inst0")]
 
 
 def test_com_sends_its_options_and_escapes_data(ioc):

@@ -12,36 +12,8 @@ from pathlib import Path
 import pytest
 
 from conftest import BIN_DIR, ROOT, free_port
+from instruments import Device
 from probes import eventually, value
-
-
-class Device:
-    """Answers lines from `replies`: bytes, or a function of the device. `heard` is every line so far."""
-
-    def __init__(self, replies=None, port=0):
-        self.replies, self.heard, self.connection = replies or {}, [], None
-        self.listener = socket.create_server(("127.0.0.1", port))
-        self.port = self.listener.getsockname()[1]
-        threading.Thread(target=self.serve, daemon=True).start()
-
-    def serve(self):
-        with contextlib.suppress(OSError):
-            while True:
-                self.connection, _ = self.listener.accept()
-                self.connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                for line in self.connection.makefile("rb"):
-                    self.heard.append(line[:-1].decode("latin-1"))
-                    reply = self.replies.get(self.heard[-1], b"")
-                    reply(self) if callable(reply) else self.send(reply)
-
-    def send(self, data):
-        eventually(lambda: self.connection)
-        self.connection.sendall(data)
-
-    def vanish(self):
-        for each in (self.listener, self.connection):
-            each.shutdown(socket.SHUT_RDWR)
-            each.close()
 
 
 def record(kind, name, call, port="L0", **fields):
@@ -209,6 +181,25 @@ def test_init_runs_before_pini_and_again_whenever_it_should(ioc):
     eventually(lambda: value(running, "r") == 9)
     assert [line for line in device.heard if line != "get"] == ["set 1"]
     assert_no_allocations(running)
+
+
+def test_pini_sends_no_default_in_place_of_what_init_should_have_read(ioc):
+    answer = threading.Event()
+    device = Device({"late": lambda device: answer.wait() and device.send(b"7\n"), "bad": b"?\n"})
+    protocol = 'ReplyTimeout = 30000; p { out "\\$2 %d"; @init { out "\\$1"; in "%d"; } }'
+    running = start(
+        ioc,
+        device.port,
+        protocol,
+        record("longout", "empty", "p(bad,empty)", PINI="YES"),
+        record("longout", "given", "p(bad,given)", PINI="YES", VAL=3),
+        record("longout", "late", "p(late,late)", PINI="YES", VAL=4),
+    )
+    assert value(running, "empty.STAT") == value(running, "late.STAT") == "UDF"
+    answer.set()
+    eventually(lambda: value(running, "late") == 7 and value(running, "late.STAT") == "NO_ALARM")
+    assert process(running, "empty", "VAL", 5) == "NO_ALARM"
+    eventually(lambda: device.heard == ["bad", "bad", "late", "given 3", "empty 5"])
 
 
 def test_a_reload_takes_a_sound_protocol_and_keeps_the_old_for_a_faulty_one(ioc):

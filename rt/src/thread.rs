@@ -95,9 +95,14 @@ pub fn is_realtime() -> bool {
     IS_REALTIME.get()
 }
 
-/// Whether later threads may ask for SCHED_FIFO. `EPICS_ALLOW_POSIX_THREAD_PRIORITY_SCHEDULING=NO` also forbids it.
+/// Whether later threads may ask for SCHED_FIFO. If not, those that have it lose it.
+/// `EPICS_ALLOW_POSIX_THREAD_PRIORITY_SCHEDULING=NO` also forbids it.
 pub fn set_realtime_allowed(allowed: bool) {
-    REGISTRY.lock().realtime_allowed = allowed;
+    let mut registry = REGISTRY.lock();
+    registry.realtime_allowed = allowed;
+    if !allowed {
+        registry.members.iter().for_each(|member| kernel::leave_realtime(member.tid));
+    }
 }
 
 /// What threads asked for and did not get: one sentence of each kind, with its cure.
@@ -226,7 +231,7 @@ impl Registry {
         let priority = spec.class.priority();
         self.members.push(Member { spec, tid: gettid(), cpus: Vec::new(), is_placed_by_hand: false });
         self.place_members();
-        kernel::leave_inherited_realtime();
+        kernel::leave_realtime(gettid()); // A new thread has its parent's policy.
         if let Some(priority) = priority {
             kernel::minimise_timer_slack();
             self.ask_for_fifo(priority);

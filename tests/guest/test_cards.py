@@ -1,4 +1,4 @@
-"""The real iocd drives QEMU's cards through the VFIO and UIO of a PREEMPT_RT kernel."""
+"""The real iocd drives QEMU's cards through the VFIO and UIO of a PREEMPT_RT kernel, and its 16550."""
 
 import json
 import re
@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from conftest import BIN_DIR, ROOT
+from instruments import serve
 
 from .machine import IOMMU, boot, eventually
 
@@ -29,6 +30,12 @@ CARDS = [
 ACKNOWLEDGE = 'irqAck("edu", 0, 0x64, 0xffffffff, 0x24)'
 
 
+def double(lines, send):
+    """The instrument at the other end of /dev/ttyS1."""
+    for line in lines:
+        send(b"IS %d\r\n" % (2 * int(line.removeprefix(b"TWICE "))))
+
+
 @pytest.fixture(scope="module")
 def guest(tmp_path_factory):
     socket = tmp_path_factory.mktemp("plant") / "plant.sock"
@@ -36,7 +43,9 @@ def guest(tmp_path_factory):
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as plant:
         assert b"listening" in plant.stdout.readline()
         cards = [word for card in CARDS for word in ("-device", card)]
-        with boot([*IOMMU, "-chardev", f"socket,id=plant,path={socket}", *cards], MODULES) as guest:
+        line = f"socket,id=line,host=127.0.0.1,port={serve(double)}"
+        uart = ["-chardev", line, "-device", "isa-serial,chardev=line,index=1"]
+        with boot([*IOMMU, "-chardev", f"socket,id=plant,path={socket}", *cards, *uart], MODULES) as guest:
             assert guest.run("cat /sys/kernel/realtime") == "1\n"
             guest.run(f"iocctl bind {PLUGGED} && iocctl bind 1af4:1110 && iocctl bind --uio {UIO}")
             yield guest
@@ -232,6 +241,31 @@ def test_each_failure_to_set_a_card_up_names_its_cure(guest):
     assert "chown or a udev rule" in refusal(guest, configure(PLUGGED), user="nobody")
     guest.run("chown nobody /dev/vfio/[0-9]*")
     assert "is 64 KiB; lift it with `ulimit -l" in refusal(guest, configure(PLUGGED), buffer, user="nobody")
+
+
+def test_a_protocol_runs_on_a_16550_that_has_taken_its_options(guest):
+    options = {"baud": "19200", "bits": "7", "parity": "even", "stop": "2"}
+    setup = [f"asynSetOption(tty, 0, {key}, {value})" for key, value in options.items()]
+    files = {
+        **script("drvAsynSerialPortConfigure(tty, /dev/ttyS1)", *setup, "dbLoadRecords uart.db"),
+        "uart.db": 'record(longout, n) { field(DTYP, stream) field(OUT, "@uart.proto twice tty") }',
+        "uart.proto": "Terminator = CR LF; ReplyTimeout = 60000; ReadTimeout = 60000; WriteTimeout = 60000;"
+        'twice { out "TWICE %d"; in "IS %d"; }',
+    }
+
+    def settings():
+        return set(guest.run("stty -a -F /dev/ttyS1").replace(";", " ").split())
+
+    with guest.ioc(files) as ioc:
+        ioc.put("n", 21)
+        eventually(lambda: ioc.get("n") == "42")
+        assert {"19200", "cs7", "parenb", "-parodd", "cstopb"} <= settings()
+        ioc.shell("asynSetOption(tty, 0, baud, 115200)", "asynSetOption(tty, 0, bits, 8)")
+        assert {"115200", "cs8"} <= settings()
+        assert "parity=even" in ioc.shell("asynShowOption(tty, 0, parity)")
+        ioc.put("n", 500)
+        eventually(lambda: ioc.get("n") == "1000")
+        assert ioc.get("n.SEVR") == "NO_ALARM"
 
 
 def test_without_an_iommu_vfio_names_the_cure_and_uio_works():

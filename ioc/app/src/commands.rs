@@ -1,6 +1,7 @@
 //! The built-in shell commands, by subject.
 
 mod asyn;
+mod asyn_octet;
 mod autosave;
 mod channel_access;
 mod devices;
@@ -29,6 +30,7 @@ use crate::shell::Command;
 pub fn built_in() -> impl Iterator<Item = Command> {
     let subjects = [
         asyn::COMMANDS,
+        asyn_octet::COMMANDS,
         autosave::COMMANDS,
         channel_access::COMMANDS,
         devices::COMMANDS,

@@ -9,6 +9,7 @@ use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
 use rtioc_db::{Builder, Database, RunState};
+use rtioc_devices::asyn::Conversations;
 use rtioc_devices::regdev::RegDev;
 use rtioc_devices::stream::Stream;
 use rtioc_devices::vme::Vme;
@@ -32,6 +33,7 @@ pub struct Ioc {
     pub(crate) stream: &'static Stream,
     pub(crate) vme: &'static Vme,
     pub(crate) ports: &'static Ports,
+    pub(crate) conversations: Conversations,
     pub(crate) channel_access: ChannelAccess,
     pub(crate) safe_outputs: OnceLock<SafeOutputs>,
     pub(crate) autosave: Autosave,
@@ -91,6 +93,7 @@ impl Ioc {
             cards,
             regdev,
             ports,
+            conversations: Conversations::default(),
             stream,
             vme,
             channel_access,

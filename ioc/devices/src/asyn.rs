@@ -1,5 +1,6 @@
 //! asyn's octet device support, and the driver of its record.
 
+mod conversation;
 mod exchange;
 mod octet;
 mod panel;
@@ -9,6 +10,7 @@ use rtioc_db::records::{Ai, Ao, Bi, Bo, Longin, Longout, Mbbi, Mbbo, Waveform};
 use rtioc_db::{Builder, Declared, Device, LinkText, Record, RecordType};
 use rtioc_drivers::ports::Ports;
 
+pub use self::conversation::{Conversations, Reply};
 use self::exchange::{Exchange, Outcome, Request};
 pub use self::record::start;
 

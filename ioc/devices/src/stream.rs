@@ -175,10 +175,11 @@ impl Stream {
 
     /// Wraps iocRun. After a pause `@init` comes first; `I/O Intr` records go on once the database runs.
     pub fn run(&self, run_database: impl FnOnce()) {
-        if self.has_run.swap(true, Ordering::Relaxed) {
+        if self.has_run.load(Ordering::Relaxed) {
             let _they_go_on_by_themselves = self.initialise();
         }
         run_database();
+        self.has_run.store(true, Ordering::Relaxed);
         self.sessions().iter().for_each(|session| session.wake());
     }
 

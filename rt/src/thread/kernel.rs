@@ -20,11 +20,11 @@ pub(super) fn enter_fifo(priority: u8) -> io::Result<()> {
     }
 }
 
-/// A new thread has its parent's policy. This keeps the nice value, which `thread_priority` would overwrite.
-pub(super) fn leave_inherited_realtime() {
-    if let Ok((Policy::Fifo | Policy::RoundRobin, _)) = scheduling(Pid::from_raw(0)) {
+/// This keeps the nice value, which `thread_priority` would overwrite.
+pub(super) fn leave_realtime(tid: Pid) {
+    if let Ok((Policy::Fifo | Policy::RoundRobin, _)) = scheduling(tid) {
         // SAFETY: the parameters outlive the call. Giving up a priority needs no privilege, so it cannot fail.
-        unsafe { libc::sched_setscheduler(0, libc::SCHED_OTHER, &libc::sched_param { sched_priority: 0 }) };
+        unsafe { libc::sched_setscheduler(tid.as_raw(), libc::SCHED_OTHER, &libc::sched_param { sched_priority: 0 }) };
     }
 }
 

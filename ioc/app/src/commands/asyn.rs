@@ -76,7 +76,26 @@ pub const COMMANDS: &[Command] = &[
     needless("asynSetAutoConnectTimeout"),
     needless("asynSetQueueLockPortTimeout"),
     needless("asynSetMinTimerPeriod"),
+    refused("asynInterposeEosConfig", |_, _| {
+        Err("asynInterposeEosConfig is not supported: a port has terminators unless its noProcessEos is 1, so remove this line and make that 0".into())
+    }),
+    refused("asynInterposeFlushConfig", |_, _| {
+        Err("asynInterposeFlushConfig is not supported: input that waits is discarded before each query, but a port does not wait for more".into())
+    }),
+    refused("asynInterposeDelay", |_, _| {
+        Err("asynInterposeDelay is not supported: a port cannot pause between bytes; a protocol can `wait` between outputs".into())
+    }),
+    refused("asynInterposeEcho", |_, _| {
+        Err("asynInterposeEcho is not supported: a port does not wait for each byte's echo; a protocol can read it with `in`".into())
+    }),
+    refused("drvAsynIPServerPortConfigure", |_, _| {
+        Err("drvAsynIPServerPortConfigure is not supported: ports make connections, and accept none".into())
+    }),
 ];
+
+const fn refused(name: &'static str, refuse: fn(&mut Shell, &Args<'_>) -> Outcome) -> Command {
+    Command::new(name, "Is not supported, and says why.", ANY, refuse).offline()
+}
 
 const fn needless(name: &'static str) -> Command {
     Command::new(name, "Is accepted and not needed: no thread waits for a port.", ANY, |_, _| Ok(()))

@@ -89,6 +89,7 @@ fn add(shell: &Shell, args: &Args<'_>, switches: usize, endpoint: Endpoint) -> O
     let has_terminators = matches!(endpoint.kind(), "prologix" | "vxi11") || args.integer::<i64>(switches + 1)? == 0;
     let settings =
         Settings { has_terminators, auto_connect: args.integer::<i64>(switches)? == 0, ..Settings::default() };
+    shell.ioc.follow_priority_switch();
     Ok(shell.ioc.ports.add(args.text(0), endpoint, settings).map(drop)?)
 }
 

@@ -17,6 +17,12 @@ const ALLOW_PRIORITIES: &str = "EPICS_ALLOW_POSIX_THREAD_PRIORITY_SCHEDULING";
 const STEER_LATER: &str = "RTIOC_STEER_LATER";
 
 impl Ioc {
+    /// The first port starts a real-time thread before iocInit, so both call this.
+    pub(crate) fn follow_priority_switch(&self) {
+        let is_forbidden = environment::get(ALLOW_PRIORITIES).is_some_and(|value| value.eq_ignore_ascii_case("no"));
+        thread::set_realtime_allowed(!is_forbidden);
+    }
+
     /// Makes the database and starts every thread, but scans nothing. Returns warnings, or every error.
     /// After an error the IOC can never run.
     pub(crate) fn build(&'static self) -> Result<Vec<Diagnostic>, Vec<Diagnostic>> {
@@ -90,8 +96,7 @@ impl Ioc {
     /// Memory is locked last, so that it takes in every thread's stack.
     fn start(&'static self, db: &'static Database) -> Result<Vec<Diagnostic>, Vec<Diagnostic>> {
         let no_thread = |cause: std::io::Error| vec![Diagnostic::error(format!("cannot start a thread: {cause}"))];
-        let is_forbidden = environment::get(ALLOW_PRIORITIES).is_some_and(|value| value.eq_ignore_ascii_case("no"));
-        thread::set_realtime_allowed(!is_forbidden);
+        self.follow_priority_switch();
         let mut warnings = self.load_access_rules()?;
         self.channel_access.start_links(db)?;
         self.stream.start(db, self).map_err(no_thread)?;

@@ -29,15 +29,18 @@ struct Shared {
     fields: &'static Asyn,
     bell: Arc<Doorbell>,
     is_asked: Field<bool>,
+    must_cancel: Field<bool>,
     /// Here before and after it runs, and with the client meanwhile. Only the ordinary thread makes or drops one.
     job: PiMutex<Option<Job>>,
 }
 
 struct Job {
     exchange: Exchange,
+    port: &'static Port,
     address: i32,
     command: Option<BusCommand>,
     length: usize,
+    is_queued: bool,
     outcome: Option<Outcome>,
 }
 
@@ -54,7 +57,8 @@ pub fn start(db: &'static Database, ports: &'static Ports) -> std::io::Result<()
     let (bell, mut desks) = (Arc::new(Doorbell::new()), Vec::new());
     for (record, fields) in db.records().iter().filter_map(|&record| Some((record, record.fields::<Asyn>()?))) {
         let (bell, is_asked, job) = (Arc::clone(&bell), Field::default(), PiMutex::new(None));
-        let shared = &*Box::leak(Box::new(Shared { db, record, fields, bell, is_asked, job }));
+        let shared =
+            &*Box::leak(Box::new(Shared { db, record, fields, bell, is_asked, must_cancel: Field::default(), job }));
         fields.attach(Box::new(shared));
         desks.push(Desk { shared, panel: Panel::new(db, record), joined: HashMap::new() });
     }
@@ -77,8 +81,10 @@ impl Desk {
         let is_asked = shared.is_asked.update(false);
         let (port, address) = (ports.find(&fields.port.to_lossy_string()), fields.addr.get());
         let followed = port.map_or(Ok(()), |port| self.panel.follow(port, address));
-        let mut job = None;
+        let (mut job, mut cancels) = (None, false);
         db.with_lock_set(record, |cycle| {
+            cancels = fields.aqr.get() != 0;
+            show(&fields.aqr, 0, cycle);
             show(&fields.pcnct, port.is_some().into(), cycle);
             let planned = is_asked.then(|| shared.plan(port, address, cycle)).transpose();
             match followed.and(planned.map(|planned| job = planned.flatten())) {
@@ -88,6 +94,7 @@ impl Desk {
             }
         });
         if is_asked {
+            shared.must_cancel.set(false);
             let port = port.filter(|_| job.is_some());
             let _last = std::mem::replace(&mut *shared.job.lock(), job);
             match port {
@@ -97,18 +104,22 @@ impl Desk {
                 None => db.complete(record),
             }
         }
+        if cancels {
+            shared.must_cancel.set(true);
+            self.joined.values().for_each(Handle::wake);
+        }
     }
 }
 
 impl Shared {
-    fn plan(&self, port: Option<&Port>, address: i32, cycle: &mut Cycle) -> Result<Option<Job>, String> {
+    fn plan(&self, port: Option<&'static Port>, address: i32, cycle: &mut Cycle) -> Result<Option<Job>, String> {
         let planned = self.make_job(port, address);
         show(&self.fields.ucmd, 0, cycle);
         show(&self.fields.acmd, 0, cycle);
         planned.inspect_err(|_| _ = cycle.raise(Status::State, Severity::Major))
     }
 
-    fn make_job(&self, port: Option<&Port>, address: i32) -> Result<Option<Job>, String> {
+    fn make_job(&self, port: Option<&'static Port>, address: i32) -> Result<Option<Job>, String> {
         let fields = self.fields;
         let port = port.ok_or_else(|| format!("there is no port `{}`", fields.port.to_lossy_string()))?;
         port.check_address(address)?;
@@ -146,7 +157,7 @@ impl Shared {
             is_input_raw: format == MessageFormat::Binary,
             is_counted: count.is_some(),
         };
-        let job = Job { exchange, address, command, length: output.len(), outcome: None };
+        let job = Job { exchange, port, address, command, length: output.len(), is_queued: true, outcome: None };
         Ok((command.is_some() || mode != TransferMode::Nothing).then_some(job))
     }
 
@@ -183,7 +194,7 @@ impl Device for &'static Shared {
             self.bell.ring();
             return Poll::Pending;
         }
-        if let Some(Job { exchange, command, length, outcome: Some(outcome), .. }) = &*self.job.lock() {
+        if let Some(Job { exchange, command, length, is_queued, outcome: Some(outcome), .. }) = &*self.job.lock() {
             match (command, exchange.reply.as_slice()) {
                 (Some(_), &[status]) => show(&self.fields.spr, status, cycle),
                 (Some(_), _) => {}
@@ -197,6 +208,7 @@ impl Device for &'static Shared {
             }
             let was_writing = command.is_some() || (exchange.request.writes && !exchange.has_written);
             let (status, severity, why) = match outcome {
+                _ if *is_queued => (Status::State, Severity::Major, "the request was cancelled"),
                 Outcome::Complete => return Poll::Ready(Ok(Transfer::Value)),
                 Outcome::Overflow => (Status::Read, Severity::Minor, "the reply is cut"),
                 Outcome::Failed(Failure::Timeout) if was_writing => (Status::Write, Severity::Major, "write timeout"),
@@ -213,15 +225,17 @@ impl Device for &'static Shared {
 impl Client for Talker {
     fn notify(&mut self, event: Event<'_>, port: &mut Access<'_>) {
         let Self(shared, running) = self;
-        if event == Event::Woken {
-            *running = shared.job.lock().take();
+        if event == Event::Woken && running.is_none() {
+            *running = shared.job.lock().take_if(|job| job.outcome.is_none() && std::ptr::eq(job.port, port.port()));
+            if let Some(job) = running {
+                port.set_address(job.address);
+                job.exchange.begin(urgency_of(shared.record), port);
+            }
         }
         let Some(job) = running else { return };
+        job.is_queued &= event != Event::Granted;
         job.outcome = match (event, job.command) {
-            (Event::Woken, _) => {
-                port.set_address(job.address);
-                return job.exchange.begin(urgency_of(shared.record), port);
-            }
+            (Event::Woken, _) if job.is_queued && shared.must_cancel.get() => Some(Outcome::Failed(Failure::Timeout)),
             (Event::Granted, Some(command)) => return port.command(command, job.exchange.request.timeout),
             (Event::Input { bytes, .. }, Some(_)) => {
                 job.exchange.reply.extend(bytes.first());

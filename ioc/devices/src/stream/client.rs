@@ -386,7 +386,7 @@ impl Turn<'_, '_> {
     }
 
     fn observe(&mut self) {
-        let settings = self.port.port().settings();
+        let settings = self.port.settings();
         let terminators = [settings.input_terminator.as_bytes(), settings.output_terminator.as_bytes()];
         self.machine().observe(Surroundings { terminators, unix_seconds: wall_ns() / 1_000_000_000 });
     }

@@ -11,7 +11,7 @@ use rtioc_db::menus::scan;
 use rtioc_db::{Channel, Cycle, Database, Device, Failed, InterruptSource, Record, Status, Transfer, Values, literal};
 use rtioc_drivers::ports::Handle;
 use rtioc_rt::pi_mutex::PiMutex;
-use rtioc_stream::{Fault, Request, Routine};
+use rtioc_stream::{Fault, Request, Routine, Slot};
 
 use super::client::Talker;
 use super::complaints::{Complaint, raise};
@@ -35,6 +35,7 @@ pub struct Session {
     pub state: PiMutex<State>,
     stream: &'static Stream,
     proc: OnceLock<Option<Channel>>,
+    has_pini: OnceLock<bool>,
     handle: OnceLock<Handle>,
 }
 
@@ -45,6 +46,8 @@ pub struct State {
     pub spare: Option<Program>,
     pub is_replaced: bool,
     pub wants_init: bool,
+    /// Whether an `@init` has ended and left the record with a value, from the device or from the database.
+    has_start_value: bool,
     /// What the record's processing waits to have run.
     pub wanted: Option<Routine>,
     pub job: Job,
@@ -108,6 +111,7 @@ impl Session {
             state: PiMutex::default(),
             stream,
             proc: OnceLock::new(),
+            has_pini: OnceLock::new(),
             handle: OnceLock::new(),
         }
     }
@@ -115,6 +119,7 @@ impl Session {
     /// A program after the first takes over when the present run ends, and runs its `@init`.
     pub fn install(&self, program: Program, db: &'static Database) {
         self.proc.get_or_init(|| db.channel_of(self.record, "PROC").inspect(Channel::prepare_for_writing));
+        self.has_pini.get_or_init(|| db.channel_of(self.record, "PINI").is_some_and(|pini| pini.peek() != Some(0)));
         let longest = program.machine.input_capacity();
         let mut state = self.state.lock();
         state.is_replaced = state.program.is_some();
@@ -250,6 +255,7 @@ impl Session {
     fn deliver(&self, job: Job, outcome: Result<(), Fault>, cycle: &mut Cycle) {
         let (db, transfer) = (cycle.db(), self.state.lock().transfer);
         let is_free = !self.record.pact.get();
+        self.state.lock().has_start_value |= job == Job::Init && (outcome.is_ok() || !self.record.udf.get());
         match (job, outcome, transfer) {
             (Job::Init, ..) if !is_free => {}
             (Job::Init | Job::Process(Routine::Init), Ok(()), Some(transfer)) => cycle.refresh(Ok(transfer)),
@@ -275,6 +281,15 @@ impl Session {
         }
         self.state.lock().phase = Phase::Idle;
         self.wake();
+    }
+
+    /// Whether this is a PINI that would send a default in place of the value that `@init` should have read.
+    fn would_write_blindly(&self, state: &mut State) -> bool {
+        let is_pini = !self.stream.has_run.load(Ordering::Relaxed) && self.has_pini.get() == Some(&true);
+        is_pini
+            && !state.has_start_value
+            && state.has_own_format(Routine::Init, |slot| slot.is_input)
+            && state.has_own_format(Routine::Main, |slot| !slot.is_input)
     }
 
     /// Leaves a request for the port thread, with those of the record's values that it will need.
@@ -333,6 +348,9 @@ impl Device for &'static Session {
             return Poll::Ready(Err(cycle.fail(Status::Udf, Some(literal!("no protocol runs")))));
         }
         let mut state = self.state.lock();
+        if !cycle.is_resumed() && self.would_write_blindly(&mut state) {
+            return Poll::Ready(Err(cycle.fail(Status::Udf, Some(literal!("not written: @init has read nothing")))));
+        }
         let (poll, has_work) = match (&state.phase, state.job, cycle.is_resumed()) {
             (&Phase::Delivering(outcome), Job::Listen, _) => {
                 (Poll::Ready(self.conclude(&mut state, outcome, cycle)), false)
@@ -373,6 +391,13 @@ impl Device for &'static Session {
 impl State {
     fn is_init(&self) -> bool {
         matches!(self.job, Job::Init | Job::Process(Routine::Init))
+    }
+
+    /// Whether a routine has such a format for the record's own value.
+    fn has_own_format(&mut self, routine: Routine, is_such: fn(&Slot) -> bool) -> bool {
+        self.program.as_mut().is_some_and(|Program { machine, targets, .. }| {
+            machine.slots_of(routine).any(|index| targets[index].is_none() && is_such(&machine.slots()[index]))
+        })
     }
 
     /// Empties a slot into its field, if it is a full input. `cycle` is that field's record's.
