@@ -22,7 +22,8 @@ use crate::codec::{Access, EventMask, Header, MINOR_VERSION, Reply, Request, Sta
 use crate::config::ClientConfig;
 use crate::dbr::{DbrType, Family, Kind, Value};
 use crate::server::limits::MESSAGE_BYTES;
-use crate::{net, wire};
+use crate::shared::net;
+use crate::wire;
 use circuit::Circuit;
 use search::Searches;
 

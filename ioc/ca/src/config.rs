@@ -31,7 +31,7 @@ pub struct ServerConfig {
 impl ServerConfig {
     /// Reads the variables through `lookup`, and reports every bad one.
     pub fn read(lookup: impl Fn(&str) -> Option<String>) -> Result<Self, ConfigError> {
-        let mut variables = Variables { lookup: &lookup, problems: Vec::new() };
+        let mut variables = Variables::new(&lookup);
         let port = variables.get(&["EPICS_CAS_SERVER_PORT", "EPICS_CA_SERVER_PORT"], service_port, SERVER_PORT);
         let beacon_port =
             variables.get(&["EPICS_CAS_BEACON_PORT", "EPICS_CA_REPEATER_PORT"], service_port, REPEATER_PORT);
@@ -73,7 +73,7 @@ pub struct ClientConfig {
 impl ClientConfig {
     /// Reads the variables through `lookup`, and reports every bad one.
     pub fn read(lookup: impl Fn(&str) -> Option<String>) -> Result<Self, ConfigError> {
-        let mut variables = Variables { lookup: &lookup, problems: Vec::new() };
+        let mut variables = Variables::new(&lookup);
         let server_port = variables.get(&["EPICS_CA_SERVER_PORT"], service_port, SERVER_PORT);
         let config = Self {
             server_port,
@@ -143,14 +143,21 @@ const REPEATER_PORT: u16 = 5065;
 /// The error says what was expected.
 type Parsed<T> = Result<T, String>;
 
-struct Variables<'a> {
+/// Reads variables, and gathers what is wrong with them.
+#[doc(hidden)]
+pub struct Variables<'a> {
     lookup: &'a dyn Fn(&str) -> Option<String>,
     problems: Vec<String>,
 }
 
-impl Variables<'_> {
+#[doc(hidden)]
+impl<'a> Variables<'a> {
+    pub fn new(lookup: &'a dyn Fn(&str) -> Option<String>) -> Self {
+        Self { lookup, problems: Vec::new() }
+    }
+
     /// The first of `names` that is set.
-    fn get<T>(&mut self, names: &[&str], parse: impl Fn(&str) -> Parsed<T>, default: T) -> T {
+    pub fn get<T>(&mut self, names: &[&str], parse: impl Fn(&str) -> Parsed<T>, default: T) -> T {
         let set = |name| Some((name, (self.lookup)(name).filter(|text| !text.trim().is_empty())?));
         let Some((name, text)) = names.iter().copied().find_map(set) else { return default };
         parse(text.trim()).unwrap_or_else(|expected| {
@@ -159,7 +166,7 @@ impl Variables<'_> {
         })
     }
 
-    fn period(&mut self, names: &[&str], default_seconds: u64) -> Duration {
+    pub fn period(&mut self, names: &[&str], default_seconds: u64) -> Duration {
         let parse = |text: &str| match text.parse() {
             Ok(seconds) if (1e-3..=1e9).contains(&seconds) => Ok(Duration::from_secs_f64(seconds)),
             _ => Err("seconds, from 0.001 to 1e9".to_owned()),
@@ -167,7 +174,7 @@ impl Variables<'_> {
         self.get(names, parse, Duration::from_secs(default_seconds))
     }
 
-    fn endpoints(&mut self, name: &str, default_port: u16) -> Vec<Endpoint> {
+    pub fn endpoints(&mut self, name: &str, default_port: u16) -> Vec<Endpoint> {
         let parse = |text: &str| {
             let mut list = Vec::new();
             for word in text.split_whitespace() {
@@ -183,7 +190,7 @@ impl Variables<'_> {
         self.get(&[name], parse, Vec::new())
     }
 
-    fn finish<T>(self, config: T) -> Result<T, ConfigError> {
+    pub fn finish<T>(self, config: T) -> Result<T, ConfigError> {
         if self.problems.is_empty() { Ok(config) } else { Err(ConfigError(self.problems)) }
     }
 }
@@ -193,7 +200,8 @@ fn service_port(text: &str) -> Parsed<u16> {
     text.parse().ok().filter(|&port| port > 5000).ok_or_else(|| "a port from 5001 to 65535".to_owned())
 }
 
-fn yes_or_no(text: &str) -> Parsed<bool> {
+#[doc(hidden)]
+pub fn yes_or_no(text: &str) -> Parsed<bool> {
     match text.to_ascii_uppercase().as_str() {
         "YES" => Ok(true),
         "NO" => Ok(false),

@@ -7,9 +7,11 @@ pub mod dbr;
 pub mod links;
 pub mod security;
 pub mod server;
+#[doc(hidden)]
+pub mod shared;
 
-mod complaints;
+#[doc(hidden)]
 mod filter;
-mod net;
+#[doc(hidden)]
 mod target;
 mod wire;

@@ -1,17 +1,20 @@
 //! Access security: who may read and write which fields.
 
 mod dump;
+#[doc(hidden)]
 mod rules;
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use rtioc_db::{Database, LinkSupport};
 use rtioc_rt::doorbell::PollDoorbell;
 use rtioc_syntax::acf::Configuration;
 
 pub use dump::Part;
-pub(crate) use rules::{Identity, Policy, Rules};
+#[doc(hidden)]
+pub use rules::Identity;
+pub(crate) use rules::{Policy, Rules};
 
 use crate::links::Links;
 
@@ -24,7 +27,7 @@ struct State {
     rules: Mutex<Option<Arc<Rules>>>,
     /// Counts changes of the rules and of their inputs.
     changes: AtomicU64,
-    server: OnceLock<Arc<PollDoorbell>>,
+    servers: Mutex<Vec<Arc<PollDoorbell>>>,
 }
 
 impl Security {
@@ -55,7 +58,7 @@ impl Security {
     }
 
     pub(crate) fn wake_on_change(&self, bell: Arc<PollDoorbell>) {
-        self.0.server.get_or_init(|| bell);
+        self.0.servers.lock().unwrap_or_else(PoisonError::into_inner).push(bell);
     }
 
     /// The present policy, if anything has happened since the count of changes was `seen`.
@@ -73,6 +76,6 @@ impl Security {
 impl State {
     fn note_change(&self) {
         self.changes.fetch_add(1, Ordering::Release);
-        self.server.get().inspect(|bell| bell.ring());
+        self.servers.lock().unwrap_or_else(PoisonError::into_inner).iter().for_each(|bell| bell.ring());
     }
 }

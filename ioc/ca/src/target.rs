@@ -5,6 +5,7 @@ use std::sync::Arc;
 use rtioc_db::{Channel, ConvertError, Database, Event, FieldType, OwnedValues, Stamp, Values, convert};
 
 use crate::filter::{Filters, Shape};
+use crate::shared::Complaints;
 
 /// A field of this IOC, and its filters.
 #[derive(Clone)]
@@ -33,6 +34,16 @@ impl Target {
         }
         let filters = Filters::parse(filters, channel).map_err(Unresolved::BadFilter)?;
         Ok(Self { channel, filters: Some(Arc::new(filters)) })
+    }
+
+    /// Likewise for a client. No protocol can say what is wrong with a filter, so the log does.
+    pub fn find_for_client(db: &'static Database, name: &[u8], complaints: &mut Complaints) -> Option<Self> {
+        let found = Self::find(db, name);
+        if let Err(Unresolved::BadFilter(cause)) = &found {
+            let (name, cause) = (name.escape_ascii().to_string(), cause.escape_debug().to_string());
+            complaints.warn(format_args!("a client asks for {name:.200}: {cause:.200}"));
+        }
+        found.ok()
     }
 
     /// The type in which nothing is lost, and the most elements.

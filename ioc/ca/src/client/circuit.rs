@@ -10,7 +10,7 @@ use mio::{Interest, Poll, Token};
 use nix::unistd::{User, geteuid, gethostname};
 
 use crate::codec::{MINOR_VERSION, Request, Version};
-use crate::net;
+use crate::shared::net;
 
 /// How long a server has to accept a call or to answer an echo.
 const ANSWER_NS: u64 = 5_000_000_000;

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::{Channel, ChannelId};
 use crate::codec::{MINOR_VERSION, Request, Version};
-use crate::net::DATAGRAM_BYTES;
+use crate::shared::net::DATAGRAM_BYTES;
 
 const FIRST_GAP_NS: u64 = 32_000_000;
 const EAGER_ATTEMPTS: u32 = 7;

@@ -14,8 +14,8 @@ use super::Hub;
 use super::link::{Link, Outgoing, Owner, View};
 use super::local::Local;
 use crate::client::{ChannelId, Client};
-use crate::complaints::Complaints;
 use crate::config::ClientConfig;
+use crate::shared::Complaints;
 
 const RING_EVENTS: usize = 8192;
 /// How soon to look again at what could not be done: a put to a slow server, or processing while the IOC is paused.

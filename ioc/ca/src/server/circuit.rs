@@ -8,16 +8,17 @@ use rtioc_db::Events;
 use slab::Slab;
 
 use super::core::Shared;
+use super::limits;
 use super::puts::{self, News, Outstanding, Ticket};
 use super::reading::Reading;
 use super::subscriptions::{Outbox, Wanted};
-use super::{guard, limits};
 use crate::codec::{
     Access, EventMask, Frame, Header, MAX_CONTROL_BYTES, MINOR_VERSION, Malformed, Reply, Request, Status, Version,
     command,
 };
 use crate::dbr::{DbrType, Family, Kind, Value};
 use crate::security::Identity;
+use crate::shared::audit_line;
 use crate::target::Target;
 use crate::wire;
 
@@ -330,7 +331,7 @@ impl Circuit {
         } else if ticket.wants_answer() && !shared.puts.takes_callbacks() {
             Status::NO_MEMORY
         } else if let Some(data) = puts::data_of(value) {
-            let audit = traps_writes.then(|| (shared.db, guard::audit_line(&self.to_string(), ticket.channel, &data)));
+            let audit = traps_writes.then(|| (shared.db, audit_line(&self.to_string(), ticket.channel, &data)));
             shared.puts.add(ticket, data, audit, &mut self.puts);
             return Ok(());
         } else {

@@ -1,7 +1,7 @@
 //! The server without its sockets: every circuit, and what they share.
 
 use std::fmt::{self, Write};
-use std::net::SocketAddrV4;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::sync::Arc;
 
 use rtioc_db::{Database, Listener};
@@ -9,13 +9,13 @@ use rtioc_rt::doorbell::PollDoorbell;
 use slab::Slab;
 
 use super::circuit::{Circuit, Fault};
-use super::guard::Guard;
-use super::limits;
 use super::puts::{News, Puts};
 use super::subscriptions::Subscriptions;
-use crate::complaints::Complaints;
+use super::{limits, search};
+use crate::codec::{MINOR_VERSION, Reply};
 use crate::security::Security;
-use crate::target::{Target, Unresolved};
+use crate::shared::{Arrival, Complaints, Destination, Guard, Service, Spare};
+use crate::target::Target;
 
 const RING_EVENTS: usize = 65_536;
 /// How soon to look again at a listener that could not be emptied.
@@ -27,6 +27,7 @@ pub struct Core {
     circuits: Circuits,
     opened: u64,
     news: Vec<News>,
+    answers: Vec<u8>,
 }
 
 /// What a circuit needs to serve a request.
@@ -59,23 +60,43 @@ impl Core {
         max_array_bytes: Option<usize>,
         security: Security,
     ) -> Self {
-        security.wake_on_change(bell.clone());
         let shared = Shared {
             db,
             listener: Listener::new(db, bell.clone(), RING_EVENTS),
             subscriptions: Subscriptions::default(),
-            puts: Puts::new(bell),
-            guard: Guard::new(security),
+            puts: Puts::new(bell.clone()),
+            guard: Guard::new(security, bell),
             complaints: Complaints::new(db),
             channel_count: 0,
             largest_value: max_array_bytes.unwrap_or(usize::MAX).min(limits::MESSAGE_BYTES),
             tcp_port,
             now: 0,
         };
-        Self { shared, circuits: Circuits::default(), opened: 0, news: Vec::new() }
+        Self { shared, circuits: Circuits::default(), opened: 0, news: Vec::new(), answers: Vec::new() }
     }
 
-    pub fn open(&mut self, peer: SocketAddrV4) -> usize {
+    pub fn circuit(&self, number: usize) -> &Circuit {
+        &self.circuits.all[number]
+    }
+
+    pub fn census(&self) -> (usize, usize) {
+        (self.circuits.all.len(), self.shared.channel_count)
+    }
+
+    pub fn report(&self, level: u32, out: &mut String) -> fmt::Result {
+        let Shared { channel_count, subscriptions, listener, .. } = &self.shared;
+        let (clients, subscriptions) = (self.circuits.all.len(), subscriptions.len());
+        writeln!(out, "{clients} clients, {channel_count} channels, {subscriptions} subscriptions")?;
+        writeln!(out, "{} intermediate values were lost to a full event ring", listener.lost())?;
+        self.circuits.all.iter().take_while(|_| level >= 1).try_for_each(|(_, circuit)| circuit.report(level, out))
+    }
+}
+
+impl Service for Core {
+    const NAME: &str = "Channel Access";
+    type Fault = Fault;
+
+    fn open(&mut self, peer: SocketAddrV4) -> usize {
         self.opened += 1;
         let number = self.circuits.all.vacant_key();
         self.circuits.all.insert(Circuit::new(number, self.opened, peer));
@@ -83,8 +104,7 @@ impl Core {
         number
     }
 
-    /// Ends a circuit. A fault is logged.
-    pub fn close(&mut self, number: usize, fault: Option<Fault>) {
+    fn close(&mut self, number: usize, fault: Option<Fault>) {
         let circuit = self.circuits.all.remove(number);
         if let Some(fault) = fault {
             self.shared.complaints.warn(format_args!("Channel Access client {circuit} is dropped: {fault}"));
@@ -92,12 +112,7 @@ impl Core {
         circuit.close(&mut self.shared);
     }
 
-    pub fn circuit(&self, number: usize) -> &Circuit {
-        &self.circuits.all[number]
-    }
-
-    /// Fills a circuit's output: with queued events, and with the answers to waiting requests and to `input`.
-    pub fn serve(&mut self, number: usize, input: &[u8]) -> Result<(), Fault> {
+    fn serve(&mut self, number: usize, input: &[u8]) -> Result<(), Fault> {
         let (circuit, shared) = (&mut self.circuits.all[number], &mut self.shared);
         circuit.tell_rights();
         // Requests go first, or a client that cannot keep up with its events would never be answered.
@@ -106,13 +121,11 @@ impl Core {
         served.map(|()| shared.subscriptions.refill(number, &mut circuit.outbox))
     }
 
-    /// Notes that `count` bytes of a circuit's output have gone.
-    pub fn sent(&mut self, number: usize, count: usize) {
+    fn sent(&mut self, number: usize, count: usize) {
         self.circuits.all[number].outbox.output.advance(count, &mut self.shared.subscriptions.spare);
     }
 
-    /// Passes on what the database has posted and finished, and what is due.
-    pub fn advance(&mut self, now: u64) {
+    fn advance(&mut self, now: u64) {
         let Self { shared, circuits, news, .. } = self;
         shared.now = now;
         // The news is taken first and told last, so that the events of a put come before its completion.
@@ -141,50 +154,61 @@ impl Core {
         }
     }
 
-    /// When to [`advance`](Self::advance) even if the bell is silent.
-    pub fn deadline(&self) -> Option<u64> {
+    fn deadline(&self) -> Option<u64> {
         let retry = self.shared.listener.has_backlog().then_some(self.shared.now + RETRY_NS);
         retry.into_iter().chain(self.shared.subscriptions.next_deadline()).min()
     }
 
-    /// Puts a circuit on the list of those that need attention.
-    pub fn list(&mut self, number: usize) {
+    fn list(&mut self, number: usize) {
         self.circuits.touch(number);
     }
 
-    pub fn has_listed(&self) -> bool {
+    fn has_listed(&self) -> bool {
         !self.circuits.listed.is_empty()
     }
 
-    /// Swaps that list for the empty `numbers`.
-    pub fn take_listed(&mut self, numbers: &mut Vec<usize>) {
+    fn take_listed(&mut self, numbers: &mut Vec<usize>) {
         std::mem::swap(numbers, &mut self.circuits.listed);
         let all = &mut self.circuits.all;
         numbers.retain(|&number| all.get_mut(number).is_some_and(|circuit| std::mem::take(&mut circuit.is_listed)));
     }
 
-    pub fn census(&self) -> (usize, usize) {
-        (self.circuits.all.len(), self.shared.channel_count)
+    fn unsent(&self, number: usize) -> &[u8] {
+        self.circuit(number).outbox.output.unsent()
     }
 
-    pub fn report(&self, level: u32, out: &mut String) -> fmt::Result {
-        let Shared { channel_count, subscriptions, listener, .. } = &self.shared;
-        let (clients, subscriptions) = (self.circuits.all.len(), subscriptions.len());
-        writeln!(out, "{clients} clients, {channel_count} channels, {subscriptions} subscriptions")?;
-        writeln!(out, "{} intermediate values were lost to a full event ring", listener.lost())?;
-        self.circuits.all.iter().take_while(|_| level >= 1).try_for_each(|(_, circuit)| circuit.report(level, out))
+    fn is_stalled(&self, number: usize) -> bool {
+        self.circuit(number).is_stalled()
+    }
+
+    fn can_go_on(&self, number: usize) -> bool {
+        let circuit = self.circuit(number);
+        circuit.can_resume() || circuit.can_tell_rights() || circuit.outbox.can_refill()
+    }
+
+    fn hear(&mut self, datagram: &[u8], arrival: Arrival, mut send: impl FnMut(&[u8], Destination)) {
+        search::answer(datagram, &mut self.shared, &mut self.answers, |answer| {
+            send(answer, Destination::Client(arrival.from))
+        });
+    }
+
+    fn beacon(&self, address: Ipv4Addr, sequence: u32, out: &mut Vec<u8>) {
+        Reply::Beacon { server: Some(address), port: self.shared.tcp_port, minor: MINOR_VERSION, sequence }.encode(out);
+    }
+
+    fn complaints(&mut self) -> &mut Complaints {
+        &mut self.shared.complaints
+    }
+
+    fn spare(&mut self) -> &mut Spare {
+        &mut self.shared.subscriptions.spare
     }
 }
 
 impl Shared {
-    /// What a client's name stands for. The protocol cannot say what is wrong with a filter, so the log does.
+    /// What a client's name stands for.
     pub fn find(&mut self, name: &[u8]) -> Option<Target> {
-        let found = Target::find(self.db, name);
-        if let Err(Unresolved::BadFilter(cause)) = &found {
-            let (name, cause) = (name.escape_ascii().to_string(), cause.escape_debug().to_string());
-            self.complaints.warn(format_args!("a client asks for {name:.200}: {cause:.200}"));
-        }
-        found.ok()
+        Target::find_for_client(self.db, name, &mut self.complaints)
     }
 }
 

@@ -2,13 +2,13 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use rtioc_db::log::Stream;
 use rtioc_db::{Channel, Database, Progress, Put, PutData, PutError};
 use rtioc_rt::doorbell::PollDoorbell;
 
 use super::limits;
 use crate::codec::{Header, command};
 use crate::dbr::{DbrType, Value};
+use crate::shared::log_audit;
 use crate::wire;
 
 /// About what a put costs besides its value.
@@ -78,12 +78,7 @@ impl Puts {
         let reply = Box::new(move |progress| {
             let outcome = if let Progress::Done(outcome) = progress { Some(outcome) } else { None };
             if let Some((db, line)) = audit.take() {
-                let failure = if let Some(Err(cause)) = &outcome {
-                    format!(" failed: {}", cause.to_string().escape_debug())
-                } else {
-                    String::new()
-                };
-                db.log().line(Stream::Output, (line + &failure).as_bytes());
+                log_audit(db, line, outcome.as_ref());
             }
             let news = News { ticket, had_waited: std::mem::replace(&mut has_waited, true), outcome };
             mailbox.news.lock().unwrap_or_else(PoisonError::into_inner).push(news);

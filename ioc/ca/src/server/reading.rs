@@ -2,9 +2,9 @@
 
 use rtioc_db::{Channel, Event, FieldType, Range, ShortText, Stamp, Values};
 
-use super::output::{Output, Spare};
 use crate::codec::{Header, Status};
 use crate::dbr::{self, Acknowledgement, Alarm, DbrType, Family, Kind, Limits, Properties, States};
+use crate::shared::{Output, Spare};
 use crate::target::Target;
 use crate::wire;
 

@@ -3,7 +3,7 @@
 use super::circuit::OLDEST_MINOR_VERSION;
 use super::core::Shared;
 use crate::codec::{MINOR_VERSION, Reply, Request, Version};
-use crate::net::DATAGRAM_BYTES;
+use crate::shared::net::DATAGRAM_BYTES;
 
 const FOUND_BYTES: usize = 24;
 

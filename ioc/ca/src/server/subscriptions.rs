@@ -6,10 +6,10 @@ use rtioc_db::{Event, Events, Listener, TapId};
 use slab::Slab;
 
 use super::limits;
-use super::output::{Output, Spare};
 use super::reading::Reading;
 use crate::codec::Status;
 use crate::filter::{Gate, Pace};
+use crate::shared::{Output, Spare};
 use crate::target::Target;
 
 /// The subscriptions, by key.

@@ -16,6 +16,7 @@ use super::{limits, search};
 use crate::codec::{EventMask, Header, Reply, Request};
 use crate::dbr::{DbrType, Family, Kind, Value};
 use crate::security::Security;
+use crate::shared::Service;
 
 const DOUBLE: DbrType = DbrType::new(Family::Plain, Kind::Double);
 const MS: u64 = 1_000_000;

@@ -1,6 +1,6 @@
 //! The bytes that wait to be sent to one client.
 
-use super::limits;
+use crate::server::limits;
 
 /// The most room that an idle client keeps.
 const IDLE_BYTES: usize = 8 << 10;

@@ -5,12 +5,11 @@ use std::io;
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 
 use mio::net::{TcpListener, UdpSocket};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 
-use crate::codec::{MINOR_VERSION, Reply};
-use crate::complaints::Complaints;
+use super::Service;
+use super::net::{self, Interface};
 use crate::config::ServerConfig;
-use crate::net::{self, Interface};
 
 const FIRST_BEACON_GAP_NS: u64 = 20_000_000;
 const BACKLOG: i32 = 4096;
@@ -21,6 +20,10 @@ const PORT_ATTEMPTS: usize = 8;
 pub struct Sockets {
     pub listeners: Vec<TcpListener>,
     pub searches: Vec<SearchSocket>,
+    /// The index of the search socket that joins this host's servers, and the group that it sends to.
+    pub relay: Option<(usize, SocketAddrV4)>,
+    /// Where it listens: one unspecified address, or any number of others.
+    pub addresses: Vec<Ipv4Addr>,
     pub ignored: Vec<Ipv4Addr>,
     pub beacons: Beacons,
     pub tcp_port: u16,
@@ -31,6 +34,8 @@ pub struct SearchSocket {
     pub socket: UdpSocket,
     /// The index of the socket that answers them. Clients connect to the address that an answer comes from.
     pub answerer: usize,
+    /// That socket's address.
+    pub address: Ipv4Addr,
 }
 
 /// Tells clients that the server lives: often at first, so that they notice a new one.
@@ -45,7 +50,7 @@ pub struct Beacons {
 }
 
 impl Sockets {
-    pub fn bind(config: &ServerConfig) -> io::Result<Self> {
+    pub fn bind(config: &ServerConfig, udp_port: u16) -> io::Result<Self> {
         let hosts = |list| Ok::<Vec<_>, io::Error>(net::resolve(list)?.iter().map(|entry| *entry.ip()).collect());
         let (groups, mut addresses): (Vec<_>, Vec<_>) =
             hosts(&config.interfaces)?.into_iter().partition(Ipv4Addr::is_multicast);
@@ -54,7 +59,7 @@ impl Sockets {
         match addresses[..] {
             [] => addresses.push(Ipv4Addr::UNSPECIFIED),
             [Ipv4Addr::UNSPECIFIED, _, ..] => {
-                return Err(io::Error::other("EPICS_CAS_INTF_ADDR_LIST has both 0.0.0.0 and other addresses"));
+                return Err(io::Error::other("INTF_ADDR_LIST has both 0.0.0.0 and other addresses"));
             }
             _ => {}
         }
@@ -64,8 +69,8 @@ impl Sockets {
         for &address in &addresses {
             let answerer = searches.len();
             let interface = interfaces.iter().find(|interface| interface.address == address);
-            let sockets = search_sockets(address, interface, &groups, config)?;
-            searches.extend(sockets.into_iter().map(|socket| SearchSocket { socket, answerer }));
+            let sockets = search_sockets(address, interface, &groups, udp_port, config)?;
+            searches.extend(sockets.into_iter().map(|socket| SearchSocket { socket, answerer, address }));
             let mut destinations = net::resolve(&config.beacon_addresses)?;
             destinations.retain(|to| !address.is_loopback() || to.ip().is_loopback());
             if config.auto_beacon_addresses {
@@ -82,22 +87,32 @@ impl Sockets {
         let longest_gap = config.beacon_period.as_nanos() as u64;
         let gap = FIRST_BEACON_GAP_NS.min(longest_gap);
         let beacons = Beacons { routes, has_complained: false, sequence: 0, gap, longest_gap, due: u64::MAX };
-        Ok(Self { listeners, searches, ignored: hosts(&config.ignored)?, beacons, tcp_port })
+        Ok(Self { listeners, searches, relay: None, addresses, ignored: hosts(&config.ignored)?, beacons, tcp_port })
     }
 
-    pub fn send_beacons(&mut self, now: u64, complaints: &mut Complaints) {
+    /// Joins a multicast group on loopback alone, at the port of the searches.
+    pub fn join_relay(&mut self, group: Ipv4Addr) -> io::Result<()> {
+        let group = SocketAddrV4::new(group, self.searches[0].socket.local_addr()?.port());
+        let socket = net::datagram_socket(group, 0)?;
+        socket.join_multicast_v4(group.ip(), &Ipv4Addr::LOCALHOST)?;
+        SockRef::from(&socket).set_multicast_if_v4(&Ipv4Addr::LOCALHOST)?;
+        SockRef::from(&socket).set_multicast_all_v4(false)?;
+        self.relay = Some((self.searches.len(), group));
+        self.searches.push(SearchSocket { socket, answerer: 0, address: self.addresses[0] });
+        Ok(())
+    }
+
+    pub fn send_beacons<S: Service>(&mut self, now: u64, core: &mut S) {
         let beacons = &mut self.beacons;
         let mut message = Vec::new();
         for &(sender, to) in &beacons.routes {
-            let socket = &self.searches[sender].socket;
-            let server = if let Ok(SocketAddr::V4(own)) = socket.local_addr() { Some(*own.ip()) } else { None };
+            let SearchSocket { socket, address, .. } = &self.searches[sender];
             message.clear();
-            Reply::Beacon { server, port: self.tcp_port, minor: MINOR_VERSION, sequence: beacons.sequence }
-                .encode(&mut message);
+            core.beacon(*address, beacons.sequence, &mut message);
             if let Err(cause) = socket.send_to(&message, to.into())
                 && !std::mem::replace(&mut beacons.has_complained, true)
             {
-                complaints.warn(format_args!("cannot send a Channel Access beacon to {to}: {cause}"));
+                core.complaints().warn(format_args!("cannot send a {} beacon to {to}: {cause}", S::NAME));
             }
         }
         beacons.sequence = beacons.sequence.wrapping_add(1);
@@ -121,10 +136,11 @@ fn search_sockets(
     address: Ipv4Addr,
     interface: Option<&Interface>,
     groups: &[Ipv4Addr],
+    port: u16,
     config: &ServerConfig,
 ) -> io::Result<Vec<UdpSocket>> {
     let bind = |ip| {
-        let address = SocketAddrV4::new(ip, config.port);
+        let address = SocketAddrV4::new(ip, port);
         net::datagram_socket(address, config.transport.multicast_ttl).map_err(|cause| at("UDP", address, &cause))
     };
     let mut sockets = vec![bind(address)?];
@@ -135,7 +151,7 @@ fn search_sockets(
             sockets.push(bind(group)?);
         }
         let joined = sockets[sockets.len() - 1].join_multicast_v4(&group, &address);
-        joined.map_err(|cause| at("UDP", SocketAddrV4::new(group, config.port), &cause))?;
+        joined.map_err(|cause| at("UDP", SocketAddrV4::new(group, port), &cause))?;
     }
     Ok(sockets)
 }

@@ -1,7 +1,8 @@
-//! The server's thread. Each turn gives every socket that is ready one bounded helping, so none can starve another.
+//! A server's thread. Each turn gives every socket that is ready one bounded helping, so none can starve another.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{SocketAddr, SocketAddrV4};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
@@ -11,12 +12,8 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use rtioc_rt::clock::monotonic_ns;
 use rtioc_rt::doorbell::PollDoorbell;
 
-use super::circuit::Fault;
-use super::core::Core;
-use super::sockets::Sockets;
-use super::{limits, search};
-use crate::codec::MINOR_VERSION;
-use crate::net;
+use super::{Arrival, Destination, Service, Sockets, net};
+use crate::server::limits;
 
 /// Any other token is a circuit's number.
 const BELL: Token = Token(usize::MAX);
@@ -30,28 +27,31 @@ const HELPING: usize = 64;
 const RESERVED_DESCRIPTORS: usize = 64;
 const CHORES_NS: u64 = 1_000_000_000;
 
+/// The clients of all servers, which draw on the same descriptors.
+static CLIENTS: AtomicUsize = AtomicUsize::new(0);
+
 /// What other threads ask of the server.
-pub enum Order {
+pub enum Order<S> {
     Open,
-    Report(u32, mpsc::Sender<String>),
-    Census(mpsc::Sender<(usize, usize)>),
+    Ask(Question<S>),
 }
 
-pub struct Reactor {
-    core: Core,
+type Question<S> = Box<dyn FnOnce(&S, &Sockets) + Send>;
+
+pub struct Reactor<S> {
+    core: S,
     sockets: Sockets,
     poll: Poll,
     bell: Arc<PollDoorbell>,
-    orders: mpsc::Receiver<Order>,
+    orders: mpsc::Receiver<Order<S>>,
     /// By circuit number.
     connections: Vec<Option<Connection>>,
-    clients_left: usize,
+    most_clients: usize,
     is_open: bool,
     may_accept: bool,
     may_have_searches: bool,
     chores_due: u64,
     input: Box<[u8]>,
-    answers: Vec<u8>,
 }
 
 struct Connection {
@@ -62,17 +62,17 @@ struct Connection {
     is_ending: bool,
 }
 
-enum Ending {
+enum Ending<F> {
     Left,
-    Dropped(Fault),
+    Dropped(F),
 }
 
-impl Reactor {
+impl<S: Service> Reactor<S> {
     pub fn new(
-        core: Core,
+        core: S,
         mut sockets: Sockets,
         bell: Arc<PollDoorbell>,
-        orders: mpsc::Receiver<Order>,
+        orders: mpsc::Receiver<Order<S>>,
     ) -> io::Result<Self> {
         let poll = Poll::new()?;
         net::register_bell(&poll, &bell, BELL)?;
@@ -89,13 +89,12 @@ impl Reactor {
             bell,
             orders,
             connections: Vec::new(),
-            clients_left: most_clients()?,
+            most_clients: most_clients()?,
             is_open: false,
             may_accept: false,
             may_have_searches: false,
             chores_due: 0,
             input: vec![0; READ_BYTES].into(),
-            answers: Vec::new(),
         })
     }
 
@@ -145,23 +144,18 @@ impl Reactor {
             match order {
                 Order::Open if self.is_open => {}
                 Order::Open => (self.is_open, self.sockets.beacons.due) = (true, 0),
-                Order::Census(answer) => _ = answer.send(self.core.census()),
-                Order::Report(level, answer) => {
-                    let mut text = format!("Channel Access server, protocol 4.{MINOR_VERSION}\n");
-                    let _infallible = self.sockets.report(&mut text).and_then(|()| self.core.report(level, &mut text));
-                    let _asker_left = answer.send(text);
-                }
+                Order::Ask(question) => question(&self.core, &self.sockets),
             }
         }
     }
 
     fn do_chores(&mut self, now: u64) {
         if now >= self.sockets.beacons.due {
-            self.sockets.send_beacons(now, &mut self.core.shared.complaints);
+            self.sockets.send_beacons(now, &mut self.core);
         }
         if now >= self.chores_due {
             self.chores_due = now + CHORES_NS;
-            self.core.shared.subscriptions.spare.age();
+            self.core.spare().age();
             // Clients that found no descriptor are still in the kernel's queue, which will not signal again.
             self.may_accept = true;
         }
@@ -171,13 +165,20 @@ impl Reactor {
         if !std::mem::take(&mut self.may_have_searches) {
             return;
         }
-        let Sockets { searches, ignored, .. } = &self.sockets;
-        for search in searches {
+        let Sockets { searches, ignored, relay, .. } = &self.sockets;
+        for (index, search) in searches.iter().enumerate() {
             for left in (0..HELPING).rev() {
                 match search.socket.recv_from(&mut self.input) {
-                    Ok((length, from @ SocketAddr::V4(sender))) if !ignored.contains(sender.ip()) => {
-                        search::answer(&self.input[..length], &mut self.core.shared, &mut self.answers, |datagram| {
-                            let _client_asks_again = searches[search.answerer].socket.send_to(datagram, from);
+                    Ok((length, SocketAddr::V4(from))) if !ignored.contains(from.ip()) => {
+                        let is_relayed = relay.is_some_and(|(relay, _)| relay == index);
+                        let arrival = Arrival { from, at: search.address, is_relayed };
+                        self.core.hear(&self.input[..length], arrival, |datagram, destination| {
+                            let route = match destination {
+                                Destination::Client(client) => Some((search.answerer, client)),
+                                Destination::Relay => *relay,
+                            };
+                            let _client_asks_again =
+                                route.map(|(via, to)| searches[via].socket.send_to(datagram, to.into()));
                         });
                     }
                     Ok(_) => {}
@@ -202,12 +203,12 @@ impl Reactor {
                     Err(cause) if cause.kind() == ErrorKind::WouldBlock => break,
                     Err(cause) if cause.kind() == ErrorKind::ConnectionAborted => Ok(()),
                     Err(cause) => {
-                        self.core.shared.complaints.warn(format_args!("Channel Access clients must wait: {cause}"));
+                        self.core.complaints().warn(format_args!("{} clients must wait: {cause}", S::NAME));
                         break;
                     }
                 };
                 if let Err(cause) = outcome {
-                    self.core.shared.complaints.warn(format_args!("a Channel Access client is turned away: {cause}"));
+                    self.core.complaints().warn(format_args!("a {} client is turned away: {cause}", S::NAME));
                 }
                 self.may_accept |= left == 0;
             }
@@ -215,7 +216,7 @@ impl Reactor {
     }
 
     fn admit(&mut self, mut stream: TcpStream, peer: SocketAddrV4) -> io::Result<()> {
-        if self.clients_left == 0 {
+        if CLIENTS.load(Relaxed) >= self.most_clients {
             return Err(io::Error::other("the server has as many as it has descriptors for"));
         }
         net::tune(&stream)?;
@@ -223,7 +224,7 @@ impl Reactor {
         let watched =
             self.poll.registry().register(&mut stream, Token(number), Interest::READABLE | Interest::WRITABLE);
         watched.inspect_err(|_| self.core.close(number, None))?;
-        self.clients_left -= 1;
+        CLIENTS.fetch_add(1, Relaxed);
         self.connections.resize_with(self.connections.len().max(number + 1), || None);
         self.connections[number] = Some(Connection { stream, is_readable: false, is_writable: true, is_ending: false });
         Ok(())
@@ -240,15 +241,15 @@ impl Reactor {
             Err(Ending::Dropped(fault)) => Some(fault),
         };
         self.connections[number] = None;
-        self.clients_left += 1;
+        CLIENTS.fetch_sub(1, Relaxed);
         self.core.close(number, fault);
     }
 }
 
 impl Connection {
-    fn receive(&mut self, core: &mut Core, number: usize, buffer: &mut [u8]) -> Result<(), Ending> {
+    fn receive<S: Service>(&mut self, core: &mut S, number: usize, buffer: &mut [u8]) -> Result<(), Ending<S::Fault>> {
         let mut length = 0;
-        if self.is_readable && !core.circuit(number).is_stalled() {
+        if self.is_readable && !core.is_stalled(number) {
             match self.stream.read(buffer) {
                 Ok(0) => return Err(Ending::Left),
                 // A short read has emptied the socket, which saves the call that would say so.
@@ -261,8 +262,8 @@ impl Connection {
         core.serve(number, &buffer[..length]).map_err(Ending::Dropped)
     }
 
-    fn send(&mut self, core: &mut Core, number: usize) {
-        let unsent = core.circuit(number).outbox.output.unsent();
+    fn send(&mut self, core: &mut impl Service, number: usize) {
+        let unsent = core.unsent(number);
         if !self.is_writable || unsent.is_empty() {
             return;
         }
@@ -278,19 +279,16 @@ impl Connection {
         }
     }
 
-    fn has_work(&self, core: &Core, number: usize) -> bool {
-        let circuit = core.circuit(number);
-        self.is_readable && !circuit.is_stalled()
-            || self.is_writable && !circuit.outbox.output.unsent().is_empty()
-            || circuit.can_resume()
-            || circuit.can_tell_rights()
-            || circuit.outbox.can_refill()
+    fn has_work(&self, core: &impl Service, number: usize) -> bool {
+        self.is_readable && !core.is_stalled(number)
+            || self.is_writable && !core.unsent(number).is_empty()
+            || core.can_go_on(number)
     }
 }
 
 /// Writes up to a megabyte, in system calls so short that a kernel without PREEMPT_RT, which finishes each one
 /// before it runs a woken scan thread, delays that thread by microseconds and not by a millisecond.
-fn write_in_pieces(stream: &mut impl Write, bytes: &[u8]) -> io::Result<usize> {
+pub fn write_in_pieces(stream: &mut impl Write, bytes: &[u8]) -> io::Result<usize> {
     const PIECE: usize = 32 * 1024;
     const TURN: usize = 1024 * 1024;
     let mut written = 0;

@@ -1,8 +1,11 @@
 //! The server's side of access security: each channel's rights, and when they must be worked out again.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
-use rtioc_db::{Channel, FieldType, Listener, OwnedValues, PutData, TapId, Values, convert};
+use rtioc_db::log::Stream;
+use rtioc_db::{Channel, Database, FieldType, Listener, OwnedValues, PutData, PutError, TapId, Values, convert};
+use rtioc_rt::doorbell::PollDoorbell;
 use rtioc_syntax::acf;
 
 use crate::codec::Access;
@@ -22,7 +25,9 @@ pub struct Guard {
 }
 
 impl Guard {
-    pub fn new(security: Security) -> Self {
+    /// `bell` rings when rights may have changed.
+    pub fn new(security: Security, bell: Arc<PollDoorbell>) -> Self {
+        security.wake_on_change(bell);
         let (changes_seen, policy, watched, taps, has_record_moved) = Default::default();
         Self { security, changes_seen, policy, watched, taps, has_record_moved }
     }
@@ -65,9 +70,18 @@ pub fn audit_line(client: &str, channel: Channel, data: &PutData) -> String {
             format!("\"{:.1024}\"", crate::dbr::until_nul(bytes).escape_ascii().to_string())
         }
         PutData::Values(values) => shown(values.as_values()),
+        PutData::Text(text) => format!("\"{:.1024}\"", text[..text.len().min(1024)].escape_ascii().to_string()),
         other => format!("{other:?}"),
     };
     format!("put: {client} {channel} old={old:.1024} new={new}")
+}
+
+/// Logs such a line, once the database has looked at the put.
+pub fn log_audit(db: &Database, mut line: String, outcome: Option<&Result<(), PutError>>) {
+    if let Some(Err(cause)) = outcome {
+        line += &format!(" failed: {}", cause.to_string().escape_debug());
+    }
+    db.log().line(Stream::Output, line.as_bytes());
 }
 
 fn shown(values: Values<'_>) -> String {

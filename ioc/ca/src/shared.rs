@@ -1,0 +1,23 @@
+//! What the pvAccess crate has in common with this one: the I/O around a server, access security and filters.
+//!
+//! It is no promise to anyone else.
+
+mod complaints;
+mod guard;
+pub mod net;
+mod output;
+mod reactor;
+mod service;
+mod sockets;
+
+pub use complaints::Complaints;
+pub use guard::{Guard, audit_line, log_audit};
+pub use output::{Output, Spare};
+pub use reactor::write_in_pieces;
+pub use service::{Arrival, Destination, Service, Serving};
+pub use sockets::Sockets;
+
+pub use crate::config::{Variables, yes_or_no};
+pub use crate::filter::{Gate, Pace};
+pub use crate::security::Identity;
+pub use crate::target::{Target, Unresolved};
