@@ -30,6 +30,7 @@ pub mod routines;
 mod scan;
 pub mod states;
 mod time;
+mod together;
 mod value;
 
 pub use channel::{Channel, Stamp};
@@ -48,6 +49,7 @@ pub use rtioc_syntax::link::{Address, LinkText};
 pub use scan::{InterruptSource, Priorities, ScanReport, Scanner, Stepper, ThreadStats};
 pub use store::{Access, Array, Atom, Cell, Field, Rare, Repeated, Samples, Stored, Text, TextStore};
 pub use time::TimeStamp;
+pub use together::read_together;
 pub use value::{Element, OwnedValues, ShortText, Values, ValuesMut};
 
 pub use menus::{FieldType, Priority, Severity, Status};

@@ -45,6 +45,20 @@ pub enum PutData {
     AckTransient(bool),
     /// An acknowledgement of alarms up to this severity.
     AckSeverity(u16),
+    /// Another put, whose record processes or does not, whatever its field and its SCAN.
+    Forced {
+        /// What to write.
+        data: Box<PutData>,
+        /// Whether the record processes.
+        processes: bool,
+    },
+    /// Puts to other fields than the one named, in order. Nobody waits for the processing that they leave active.
+    Together {
+        /// Each field, with what to write.
+        steps: Vec<(Channel, PutData)>,
+        /// Whether all their lock sets are held throughout.
+        is_atomic: bool,
+    },
 }
 
 /// How far a put has come.

@@ -1,11 +1,12 @@
-//! The JSON link types `calc` and `state`. A `const` link is a constant like any other.
+//! The JSON link types `calc`, `state` and `pva`. A `const` link is a constant like any other.
 
 use std::sync::Arc;
 
 use rtioc_syntax::calc::{Program, VARIABLES, Variables};
 use rtioc_syntax::json::Json;
 
-use super::{LinkFault, LinkSupport, TakeValues};
+use super::support::NO_PVA;
+use super::{LinkFault, LinkRequest, LinkSupport, TakeValues};
 use crate::channel::Stamp;
 use crate::convert::{self, DEFAULT_PRECISION};
 use crate::kind::Direction;
@@ -17,7 +18,7 @@ use crate::store::Field;
 use crate::value::{ShortText, Values};
 
 /// The link that `json` describes, unless it is a constant.
-pub(super) fn open(json: &Json, direction: Direction) -> Result<Option<Arc<dyn LinkSupport>>, String> {
+pub(super) fn open(json: &Json, request: LinkRequest<'_>) -> Result<Option<Arc<dyn LinkSupport>>, String> {
     let Json::Object(members) = json else { return Err("a JSON link is an object".into()) };
     let (kind, settings) = match members.as_slice() {
         [] => return Ok(None),
@@ -29,9 +30,10 @@ pub(super) fn open(json: &Json, direction: Direction) -> Result<Option<Arc<dyn L
         ("const", _) => Ok(None),
         ("state", Json::String(name)) => Ok(Some(Arc::new(StateLink::new(&String::from_utf8_lossy(name))?))),
         ("state", _) => Err("a state link holds the state's name".into()),
-        ("calc", Json::Object(settings)) => Ok(Some(Arc::new(CalcLink::new(settings, direction)?))),
+        ("calc", Json::Object(settings)) => Ok(Some(Arc::new(CalcLink::new(settings, request)?))),
         ("calc", _) => Err("a calc link holds an object".into()),
-        _ => Err(format!("the link type `{kind}` is not supported; the types are const, calc and state")),
+        ("pva", _) => request.db.link_provider.as_ref().ok_or(NO_PVA)?.open_pva(settings, request).map(Some),
+        _ => Err(format!("the link type `{kind}` is not supported; the types are const, calc, state and pva")),
     }
 }
 
@@ -84,7 +86,8 @@ struct CalcLink {
 }
 
 impl CalcLink {
-    fn new(settings: &[(String, Json)], direction: Direction) -> Result<Self, String> {
+    fn new(settings: &[(String, Json)], request: LinkRequest<'_>) -> Result<Self, String> {
+        let direction = request.direction;
         let mut link = Self { metadata: Metadata { precision: 15, ..Metadata::default() }, ..Self::default() };
         let compile =
             |text| Program::new(text).map(Some).map_err(|error| format!("bad expression in a calc link: {error}"));
@@ -98,12 +101,12 @@ impl CalcLink {
                 ("time", Json::String(name)) if let [letter @ b'A'..=b'U'] = name.to_ascii_uppercase()[..] => {
                     link.time_source = Some(usize::from(letter - b'A'));
                 }
-                ("out", out) if direction == Direction::Out => link.out = open(out, Direction::Out)?,
+                ("out", out) if direction == Direction::Out => link.out = open(out, request)?,
                 ("args", Json::Array(arguments)) if arguments.len() <= VARIABLES => {
                     arguments
                         .iter()
                         .enumerate()
-                        .try_for_each(|(index, argument)| link.add_argument(index, argument))?;
+                        .try_for_each(|(index, argument)| link.add_argument(index, argument, request))?;
                 }
                 _ => return Err(format!("a calc link cannot have this `{key}`")),
             }
@@ -116,9 +119,9 @@ impl CalcLink {
         }
     }
 
-    fn add_argument(&mut self, index: usize, argument: &Json) -> Result<(), String> {
+    fn add_argument(&mut self, index: usize, argument: &Json, request: LinkRequest<'_>) -> Result<(), String> {
         let constant = match argument {
-            Json::Object(members) => match open(argument, Direction::In)? {
+            Json::Object(members) => match open(argument, LinkRequest { direction: Direction::In, ..request })? {
                 Some(source) => {
                     self.sources.push((index, source));
                     return Ok(());
@@ -131,6 +134,10 @@ impl CalcLink {
             super::constant::element_of(constant).and_then(|element| convert::first(element.as_values(), 0).ok());
         self.arguments[index].set(value.ok_or("an argument of a calc link is a number or a link")?);
         Ok(())
+    }
+
+    fn inner_links(&self) -> impl Iterator<Item = &Arc<dyn LinkSupport>> {
+        self.sources.iter().map(|(_, source)| source).chain(&self.out)
     }
 
     /// Reads the arguments, computes the value from `self.value`, and raises the link's own alarms.
@@ -173,6 +180,14 @@ impl LinkSupport for CalcLink {
 
     fn metadata(&self) -> Option<Metadata> {
         Some(self.metadata)
+    }
+
+    fn installed(self: Arc<Self>) {
+        self.inner_links().cloned().for_each(LinkSupport::installed);
+    }
+
+    fn close(&self) {
+        self.inner_links().for_each(|link| link.close());
     }
 }
 

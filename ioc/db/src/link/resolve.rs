@@ -40,8 +40,9 @@ impl Resolved {
             }
             LinkText::Hardware(_) => Err(format!("{} cannot hold a hardware address", field.name)),
             LinkText::Json(text) => {
-                let support =
-                    super::json::open(&json::parse(text).map_err(|error| error.to_string())?, direction_of(field))?;
+                let (direction, (process, severity)) = (direction_of(field), Default::default());
+                let request = LinkRequest { db, record, field, direction, name: "", process, severity };
+                let support = super::json::open(&json::parse(text).map_err(|error| error.to_string())?, request)?;
                 let options = if support.is_some() { Options::SUPPORTED } else { Options::empty() };
                 Ok(Self { target: None, support, options })
             }

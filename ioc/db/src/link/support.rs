@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use rtioc_syntax::json::Json;
 use rtioc_syntax::link::{Maximize, Process};
 
 use crate::channel::Stamp;
@@ -19,7 +20,14 @@ use crate::value::Values;
 pub trait LinkProvider: Send + Sync {
     /// Starts to connect, without waiting. Called during iocInit and on a put to a link, never on a real-time thread.
     fn open(&self, request: LinkRequest<'_>) -> Result<Arc<dyn LinkSupport>, String>;
+
+    /// Likewise for `{pva: settings}`. The request has no name and no modifiers.
+    fn open_pva(&self, _settings: &Json, _request: LinkRequest<'_>) -> Result<Arc<dyn LinkSupport>, String> {
+        Err(NO_PVA.into())
+    }
 }
+
+pub(super) const NO_PVA: &str = "the link type `pva` is not supported by this program";
 
 /// A link to be opened.
 #[derive(Clone, Copy)]

@@ -20,20 +20,13 @@ use crate::value::{ShortText, Values};
 impl Database {
     /// Applies a put on the caller's thread, which waits for the lock set. For the shell, not for network threads.
     pub fn put(&'static self, channel: Channel, data: &PutData) -> Result<(), PutError> {
-        if channel.is_link() {
+        if let PutData::Together { steps, is_atomic } = data {
+            return self.put_together(steps, *is_atomic);
+        } else if channel.is_link() && data.writes() {
             return self.put_link(channel, data);
         }
         channel.prepare_for_writing();
-        let result = Pass::new(self).locked(channel.record, |cycle| {
-            let stored = cycle.apply(channel, data);
-            match (stored.is_ok() && data.processes(channel), channel.record.pact.get()) {
-                (false, _) => {}
-                (true, true) => channel.record.rpro.set(true),
-                (true, false) => cycle.process_for_client(),
-            }
-            cycle.publish_stored(channel);
-            stored
-        });
+        let result = Pass::new(self).locked(channel.record, |cycle| cycle.put(channel, data));
         self.settle_after(channel);
         result
     }
@@ -60,7 +53,7 @@ impl Database {
         Pass::new(self).locked(record, work)
     }
 
-    pub(super) fn settle_after(&'static self, channel: Channel) {
+    pub(crate) fn settle_after(&'static self, channel: Channel) {
         if channel.field().has(Flags::SPECIAL) {
             self.scans.settle(self);
         }
@@ -105,27 +98,45 @@ impl Channel {
         matches!(self.field().shape, Shape::Link(_))
     }
 
-    fn check_enabled(&self) -> Result<(), PutError> {
+    pub(crate) fn check_enabled(&self) -> Result<(), PutError> {
         let is_disabled = self.record.notes.or_defaults().disp.get() && self.field().name != "DISP";
         if is_disabled { Err(PutError::Disabled) } else { Ok(()) }
     }
 }
 
 impl PutData {
+    /// Whether it does more than process.
+    pub(crate) fn writes(&self) -> bool {
+        if let Self::Forced { data, .. } = self { data.writes() } else { !matches!(self, Self::Process) }
+    }
+
     /// Whether a put of this kind to `channel` processes its record.
     pub(super) fn processes(&self, channel: Channel) -> bool {
         let (field, is_passive) = (channel.field(), channel.record.is_passive());
         match self {
             Self::Values(_) | Self::Text(_) => field.name == "PROC" || field.has(Flags::PP) && is_passive,
             Self::Process => is_passive,
-            Self::AckTransient(_) | Self::AckSeverity(_) => false,
+            Self::AckTransient(_) | Self::AckSeverity(_) | Self::Together { .. } => false,
+            Self::Forced { processes, .. } => *processes,
         }
     }
 }
 
 impl Cycle {
+    /// Applies a put to a prepared field, and processes the record if the put asks for that.
+    pub(crate) fn put(&mut self, channel: Channel, data: &PutData) -> Result<(), PutError> {
+        let stored = self.apply(channel, data);
+        match (stored.is_ok() && data.processes(channel), channel.record.pact.get()) {
+            (false, _) => {}
+            (true, true) => channel.record.rpro.set(true),
+            (true, false) => self.process_for_client(),
+        }
+        self.publish_stored(channel);
+        stored
+    }
+
     pub(super) fn apply(&mut self, channel: Channel, data: &PutData) -> Result<(), PutError> {
-        if !matches!(data, PutData::Process) {
+        if data.writes() {
             channel.check_enabled()?;
         }
         self.write_data(channel, data)
@@ -145,6 +156,8 @@ impl Cycle {
                 _ => self.store(channel, Values::String(&[ShortText::new(text)]))?,
             },
             PutData::Process => {}
+            PutData::Forced { data, .. } => self.apply(channel, data)?,
+            PutData::Together { .. } => return Err(PutError::Refused("puts that go together cannot be nested")),
             PutData::AckTransient(is_needed) => self.acknowledge_transients(*is_needed),
             PutData::AckSeverity(severity) => self.acknowledge(*severity),
         }
@@ -160,6 +173,7 @@ impl Cycle {
 fn link_text(data: &PutData) -> Result<&str, PutError> {
     let bytes = match data {
         PutData::Text(text) => text,
+        PutData::Forced { data, .. } => return link_text(data),
         PutData::Values(values) => match values.as_values() {
             Values::String([text, ..]) => text.as_bytes(),
             characters @ (Values::Char([.., 0]) | Values::UChar([.., 0])) => text_of(characters),

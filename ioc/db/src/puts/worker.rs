@@ -57,8 +57,9 @@ impl PutWorker {
     }
 
     fn begin(&mut self, mut put: Put) {
-        let is_acknowledgement = matches!(put.data, PutData::AckSeverity(_) | PutData::AckTransient(_));
-        if !put.wait || is_acknowledgement || put.channel.is_link() && !matches!(put.data, PutData::Process) {
+        let is_instant =
+            matches!(put.data, PutData::AckSeverity(_) | PutData::AckTransient(_) | PutData::Together { .. });
+        if !put.wait || is_instant || put.channel.is_link() && put.data.writes() {
             return (put.reply)(Progress::Done(self.db.put(put.channel, &put.data)));
         }
         let id = put.channel.record.id;
