@@ -12,6 +12,7 @@ mod loading;
 mod needless;
 mod placement;
 mod ports;
+mod pvaccess;
 mod records;
 mod registers;
 mod running;
@@ -41,6 +42,7 @@ pub fn built_in() -> impl Iterator<Item = Command> {
         needless::COMMANDS,
         placement::COMMANDS,
         ports::COMMANDS,
+        pvaccess::COMMANDS,
         records::COMMANDS,
         registers::COMMANDS,
         running::COMMANDS,

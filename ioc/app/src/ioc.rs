@@ -3,6 +3,7 @@
 mod channel_access;
 mod exit_record;
 mod lifecycle;
+mod pvaccess;
 
 use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
@@ -24,6 +25,7 @@ use crate::shell::{Command, Failure, Outcome};
 use crate::variables::Variables;
 use crate::{Application, commands, console_log};
 use channel_access::ChannelAccess;
+use pvaccess::PvAccess;
 
 /// An IOC, from its first command until the process ends.
 pub struct Ioc {
@@ -35,6 +37,7 @@ pub struct Ioc {
     pub(crate) ports: &'static Ports,
     pub(crate) conversations: Conversations,
     pub(crate) channel_access: ChannelAccess,
+    pub(crate) pvaccess: PvAccess,
     pub(crate) safe_outputs: OnceLock<SafeOutputs>,
     pub(crate) autosave: Autosave,
     settings: Settings,
@@ -81,7 +84,8 @@ impl Ioc {
         let mut builder = Builder::new();
         soft::register(&mut builder);
         let channel_access = ChannelAccess::default();
-        builder.set_link_provider(std::sync::Arc::new(channel_access.links.clone()));
+        let pvaccess = PvAccess::default();
+        builder.set_link_provider(pvaccess.link_provider(channel_access.links.clone()));
         let regdev = RegDev::register(&mut builder, cards);
         explore::register(&mut builder, cards);
         let vme = Vme::register(&mut builder, cards);
@@ -97,6 +101,7 @@ impl Ioc {
             stream,
             vme,
             channel_access,
+            pvaccess,
             safe_outputs: OnceLock::new(),
             autosave: Autosave::default(),
             settings,

@@ -32,6 +32,7 @@ impl Ioc {
             if found.iter().any(Diagnostic::is_error) {
                 return Err(found);
             }
+            found.extend(self.pvaccess.load_groups(db, self.is_offline())?);
             found.extend(if self.is_offline() { self.load_access_rules() } else { self.start(db) }?);
             Ok(found)
         });
@@ -49,6 +50,7 @@ impl Ioc {
         self.stream.run(|| _ = self.database().map(Database::run));
         self.cards.resume();
         self.channel_access.open();
+        self.pvaccess.open();
         supervisor::notify("READY=1");
         Ok(())
     }
@@ -79,7 +81,7 @@ impl Ioc {
         // The IOC's own records come last, since a site's `menuScan` must come before any record.
         if let Some(prefix) = self.stats_prefix.get() {
             self.regdev.name_vectors(&builder);
-            pvs::load(&mut builder, self.cards, self.ports, prefix)?;
+            self.pvaccess.add_groups(pvs::load(&mut builder, self.cards, self.ports, prefix)?);
             if self.settings.has_exit_record {
                 exit_record::load(&mut builder, prefix)?;
             }
@@ -99,6 +101,7 @@ impl Ioc {
         self.follow_priority_switch();
         let mut warnings = self.load_access_rules()?;
         self.channel_access.start_links(db)?;
+        self.pvaccess.start_links(db)?;
         self.stream.start(db, self).map_err(no_thread)?;
         warnings.extend(self.stream.initialise());
         db.start().map_err(no_thread)?;
@@ -110,6 +113,7 @@ impl Ioc {
         self.vme.start(db).map_err(no_thread)?;
         self.cards.start(db).map_err(no_thread)?;
         warnings.extend(self.channel_access.start_server(db)?.map(Diagnostic::warning));
+        warnings.extend(self.pvaccess.start_server(db, self.channel_access.security.clone()));
         self.safe_outputs.get().map_or(Ok(()), SafeOutputs::start).map_err(no_thread)?;
         self.health_prefix.get().map_or(Ok(()), |prefix| health::start(self, db, prefix)).map_err(no_thread)?;
         warnings.extend(placement::idle_rules());

@@ -6,9 +6,11 @@ use std::time::Duration;
 use rtioc_db::{Builder, Database, OwnedValues, PutData, ThreadStats};
 use rtioc_devices::Cards;
 use rtioc_drivers::ports::Ports;
+use rtioc_pva::groups::GroupFile;
 use rtioc_rt::alloc_guard::realtime_allocations;
 use rtioc_rt::thread::{self, Class, Spec};
 use rtioc_syntax::Diagnostic;
+use rtioc_syntax::json::Json;
 use rtioc_syntax::macros::Macros;
 
 use crate::reports::{Distribution, ThreadLatency};
@@ -26,8 +28,8 @@ pub fn check_prefix(prefix: &str) -> Result<(), String> {
     }
 }
 
-/// Adds the records for the threads that `builder` will have.
-pub fn load(builder: &mut Builder, cards: &Cards, ports: &Ports, prefix: &str) -> Result<(), Vec<Diagnostic>> {
+/// Adds the records for the threads that `builder` will have, and returns the table of their histograms.
+pub fn load(builder: &mut Builder, cards: &Cards, ports: &Ports, prefix: &str) -> Result<GroupFile, Vec<Diagnostic>> {
     let scan = |name| ThreadLatency { name, ..super::of_scan(&ThreadStats::default()) };
     let mut threads: Vec<_> = builder.thread_names().into_iter().map(scan).collect();
     threads.extend(cards.vectors().into_iter().map(super::of_interrupt));
@@ -37,9 +39,11 @@ pub fn load(builder: &mut Builder, cards: &Cards, ports: &Ports, prefix: &str) -
         Reading::Count(_) => format!("record(ai, \"{name}\") {{}}\n"),
         Reading::Bins(_) => format!("record(waveform, \"{name}\") {{ field(FTVL, DOUBLE) field(NELM, {BINS}) }}\n"),
     };
-    let text: String = readings(prefix, &threads, ports).into_iter().map(statement).collect();
+    let readings = readings(prefix, &threads, ports);
+    let table = table(prefix, &readings);
+    let text: String = readings.into_iter().map(statement).collect();
     builder.set_records_once_only(false);
-    builder.load_text("the latency PVs", &text, &Macros::default())
+    builder.load_text("the latency PVs", &text, &Macros::default()).map(|()| table)
 }
 
 /// Keeps them up to date until the process ends.
@@ -103,6 +107,31 @@ fn readings(prefix: &str, threads: &[ThreadLatency], ports: &Ports) -> Vec<(Stri
         row.counters.into_iter().for_each(|(name, count)| add(format!("{port}:{name}"), Reading::Count(count)));
     }
     all
+}
+
+/// An NTTable with a column for the edges and for each histogram. The one that is written last sends it.
+fn table(prefix: &str, readings: &[(String, Reading)]) -> GroupFile {
+    let stem = format!("{}:rt:", prefix.trim_end_matches(':'));
+    let text = |text: &str| Json::String(text.into());
+    let object =
+        |members: Vec<(&str, Json)>| Json::Object(members.into_iter().map(|(key, json)| (key.into(), json)).collect());
+    let pvs: Vec<_> = readings.iter().filter(|(_, it)| matches!(it, Reading::Bins(_))).map(|(name, _)| name).collect();
+    let labels = pvs.iter().map(|pv| text(pv[stem.len()..].trim_end_matches(":hist"))).collect();
+    let mut fields = vec![
+        ("+id".into(), text("epics:nt/NTTable:1.0")),
+        ("labels".into(), object(vec![("+type", text("const")), ("+const", Json::Array(labels))])),
+    ];
+    for (index, pv) in pvs.iter().enumerate() {
+        let is_last = index + 1 == pvs.len();
+        let mapping =
+            |kind, trigger| object(vec![("+type", text(kind)), ("+channel", text(pv)), ("+trigger", text(trigger))]);
+        fields.push((format!("value.c{index:03}"), mapping("plain", if is_last { "*" } else { "" })));
+        fields.extend(is_last.then(|| (String::new(), mapping("meta", ""))));
+    }
+    GroupFile {
+        name: "the latency PVs".into(),
+        definitions: Json::Object(vec![(stem + "table", Json::Object(fields))]),
+    }
 }
 
 fn edges_ns() -> [f64; BINS] {

@@ -1,0 +1,252 @@
+//! One link: what the scan thread and the worker share. Triple buffers carry both directions, so neither waits.
+
+use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock, Weak};
+
+use rtioc_db::{
+    Cycle, Database, Direction, FieldType, LinkFault, LinkRequest, LinkSupport, Metadata, OwnedValues, Range, Record,
+    Severity, Shape, ShortText, Stamp, Status, TakeValues, TimeStamp, Values,
+};
+use rtioc_rt::triple_buffer::{AllHeld, TripleBuffer};
+
+use super::Hub;
+use super::settings::Settings;
+use super::worker::Order;
+use crate::codec::{Type, Value};
+
+/// The digits after the point when a real becomes text.
+pub const PRECISION: u16 = 6;
+
+pub struct Link {
+    pub settings: Settings,
+    pub record: &'static Record,
+    pub direction: Direction,
+    field: &'static str,
+    hub: Arc<Hub>,
+    itself: Weak<Self>,
+    /// Only the worker writes it. `None` while there is no connection.
+    view: TripleBuffer<Option<Arc<View>>>,
+    /// The latest put. Only the owner of the record's lock set writes it.
+    slot: OnceLock<TripleBuffer<Slot>>,
+    written: AtomicU64,
+    taken: AtomicU64,
+}
+
+/// What is known of the target.
+pub struct View {
+    /// `None` if the PV has no such field, or it holds no numbers or strings.
+    values: Option<Arc<OwnedValues>>,
+    states: Option<Vec<ShortText>>,
+    stamp: Stamp,
+    metadata: Metadata,
+}
+
+/// Holds elements of any type, since with `retry` a put may come before the target's type is known.
+struct Slot {
+    bytes: Vec<u8>,
+    /// `None` for a forward link.
+    field_type: Option<FieldType>,
+    count: u64,
+    sequence: u64,
+    completes: bool,
+}
+
+/// A put that the worker has taken.
+pub struct Outgoing {
+    /// `None` only processes.
+    pub values: Option<OwnedValues>,
+    pub sequence: u64,
+    pub completes: bool,
+}
+
+impl Link {
+    pub fn new(hub: Arc<Hub>, settings: Settings, request: LinkRequest<'_>) -> Arc<Self> {
+        Arc::new_cyclic(|itself| Self {
+            settings,
+            record: request.record,
+            direction: request.direction,
+            field: request.field.name,
+            hub,
+            itself: itself.clone(),
+            view: TripleBuffer::new(|| None),
+            slot: OnceLock::new(),
+            written: AtomicU64::new(0),
+            taken: AtomicU64::new(0),
+        })
+    }
+
+    /// Makes room for the largest field of its record, in pages that have been written.
+    pub fn make_slot(&self, db: &'static Database) {
+        if self.direction == Direction::In {
+            return;
+        }
+        let fields = self.record.kind().fields.iter().filter(|field| !matches!(field.shape, Shape::Link(_)));
+        let sources = fields.filter_map(|field| db.channel_of(self.record, field.name));
+        let sizes = sources.map(|source| source.characters().unwrap_or(source));
+        let most = sizes.map(|source| source.capacity() * source.field_type().size()).fold(ShortText::SIZE, usize::max);
+        let slot = || Slot { bytes: vec![1; most], field_type: None, count: 0, sequence: 0, completes: false };
+        self.slot.get_or_init(|| TripleBuffer::new(slot));
+    }
+
+    pub fn show(&self, view: Option<View>) {
+        let view = view.map(Arc::new);
+        // Only readers on several threads at once can hold every buffer, and none holds it for long.
+        while self.view.write(|free| Ok::<_, AllHeld>(std::mem::replace(free, view.clone()))).is_err() {
+            std::thread::yield_now();
+        }
+        self.view.show();
+    }
+
+    /// A copy of the latest put, unless it has been taken before.
+    pub fn take_put(&self) -> Option<Outgoing> {
+        let slot = self.slot.get()?.shown();
+        (self.taken.swap(slot.count, Relaxed) != slot.count).then(|| {
+            let values = slot.field_type.map(|field_type| {
+                let mut values = OwnedValues::new(field_type, 0);
+                values.resized(slot.bytes.len() / field_type.size()).copy_from_bytes(&slot.bytes);
+                values
+            });
+            Outgoing { values, sequence: slot.sequence, completes: slot.completes }
+        })
+    }
+
+    /// One line of `dbpvar`.
+    pub fn describe(&self, server: Option<&str>) -> String {
+        let arrow = if self.direction == Direction::In { "<==" } else { "==>" };
+        let Settings { pv, field, queue_size, pipelines, .. } = &self.settings;
+        let (pv, server) = (pv.escape_debug().to_string(), server.unwrap_or("not connected"));
+        format!(
+            "{:>32} {arrow} {pv:<32} {server}, field={field:?} Q={queue_size} pipeline={pipelines}\n",
+            self.to_string()
+        )
+    }
+
+    fn put(&self, values: Option<Values<'_>>, completes: bool) -> Result<(), LinkFault> {
+        let (running, puts) = self.hub.running.get().zip(self.slot.get()).ok_or(LinkFault)?;
+        let has_target = self.view.shown().as_ref().map(|view| view.values.is_some() || values.is_none());
+        if !has_target.unwrap_or(self.settings.retries) {
+            return Err(LinkFault);
+        }
+        let filled = puts.write(|slot| {
+            if values.is_some_and(|values| values.len() * values.field_type().size() > slot.bytes.capacity()) {
+                return Err(AllHeld);
+            }
+            slot.bytes.clear();
+            values.inspect(|values| values.for_each_bytes(|bytes| slot.bytes.extend_from_slice(bytes)));
+            (slot.field_type, slot.completes) = (values.map(Values::field_type), completes);
+            (slot.count, slot.sequence) = (self.written.fetch_add(1, Relaxed) + 1, self.hub.puts.fetch_add(1, Relaxed));
+            Ok(())
+        });
+        filled.map_err(|AllHeld| LinkFault)?;
+        puts.show();
+        running.writers.push(self.record.id());
+        running.bell.ring();
+        Ok(())
+    }
+}
+
+impl LinkSupport for Link {
+    fn read(&self, cycle: &mut Cycle, wanted: FieldType, take: &mut TakeValues<'_>) -> Result<Stamp, LinkFault> {
+        let held = self.view.shown();
+        let view = held.as_deref().ok_or(LinkFault)?;
+        match (view.values.as_ref().ok_or(LinkFault)?.as_values(), &view.states) {
+            (Values::Long(&[state]), Some(states)) if wanted == FieldType::String => {
+                let name = states.get(state as usize).copied();
+                take(Values::String(&[name.unwrap_or_else(|| ShortText::format(format_args!("{state}")))]), PRECISION)?;
+            }
+            (values, _) => take(values, PRECISION)?,
+        }
+        if self.settings.passes.is_some_and(|least| view.stamp.severity >= least) {
+            cycle.raise(Status::Link, view.stamp.severity);
+        }
+        if self.settings.copies_time {
+            cycle.record().set_time(view.stamp.time);
+        }
+        Ok(view.stamp)
+    }
+
+    fn write(&self, _: &mut Cycle, values: Values<'_>, completes: bool) -> Result<bool, LinkFault> {
+        self.put(Some(values), completes).map(|()| completes)
+    }
+
+    fn forward(&self, cycle: &mut Cycle) {
+        if self.put(None, false).is_err() {
+            cycle.raise(Status::Link, Severity::Invalid);
+        }
+    }
+
+    fn is_connected(&self) -> bool {
+        self.view.shown().is_some()
+    }
+
+    fn shape(&self) -> Option<(FieldType, usize)> {
+        let held = self.view.shown();
+        let (view, values) = held.as_deref().and_then(|view| Some((view, view.values.as_ref()?.as_values())))?;
+        Some((if view.states.is_some() { FieldType::Enum } else { values.field_type() }, values.len().max(1)))
+    }
+
+    fn time(&self) -> Option<TimeStamp> {
+        self.view.shown().as_ref().map(|view| view.stamp.time)
+    }
+
+    fn metadata(&self) -> Option<Metadata> {
+        self.view.shown().as_ref().map(|view| view.metadata)
+    }
+
+    fn installed(self: Arc<Self>) {
+        self.hub.order(Order::Open(self.clone()));
+    }
+
+    fn close(&self) {
+        self.itself.upgrade().into_iter().for_each(|link| self.hub.order(Order::Close(link)));
+    }
+}
+
+impl fmt::Display for Link {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}.{}", self.record.name(), self.field)
+    }
+}
+
+impl View {
+    /// What a link to `field` sees of a PV.
+    pub fn new(of: &Type, whole: &Value, field: &str) -> Self {
+        let node = whole.at(of, field);
+        let part = |path| node.and_then(|(of, node)| node.at(of, path)).map(|(_, part)| part);
+        let range = |low, high, unset: Range| {
+            let limit = |path, unset| part(path).and_then(Value::number).unwrap_or(unset);
+            Range { low: limit(low, unset.low), high: limit(high, unset.high) }
+        };
+        let (whole_number, unset) =
+            (|path| part(path).and_then(Value::number::<i64>).unwrap_or(0), Metadata::default());
+        let seconds = whole_number("timeStamp.secondsPastEpoch").saturating_sub(TimeStamp::EPOCH);
+        let time = u32::try_from(seconds).map(|s| TimeStamp::new(s, whole_number("timeStamp.nanoseconds") as u32));
+        let severity = u16::try_from(whole_number("alarm.severity")).ok().and_then(Severity::from_index);
+        let states = match part("value.choices").or(part("choices")) {
+            Some(Value::Texts(names)) => Some(names.iter().map(|name| ShortText::new(name)).collect()),
+            _ => None,
+        };
+        Self {
+            values: ["value.index", "value", "index", ""].into_iter().find_map(part).and_then(Value::elements),
+            states,
+            stamp: Stamp {
+                severity: severity.unwrap_or(Severity::Invalid),
+                time: time.unwrap_or_default(),
+                ..Stamp::default()
+            },
+            metadata: Metadata {
+                units: ShortText::new(part("display.units").and_then(Value::text).unwrap_or_default()),
+                precision: whole_number("display.precision") as i16,
+                display: range("display.limitLow", "display.limitHigh", unset.display),
+                control: range("control.limitLow", "control.limitHigh", unset.control),
+                warning: range("valueAlarm.lowWarningLimit", "valueAlarm.highWarningLimit", unset.warning),
+                alarm: range("valueAlarm.lowAlarmLimit", "valueAlarm.highAlarmLimit", unset.alarm),
+            },
+        }
+    }
+
+    pub fn has_values(&self) -> bool {
+        self.values.is_some()
+    }
+}
