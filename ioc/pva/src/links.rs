@@ -51,7 +51,10 @@ impl Links {
     pub fn open(&self, settings: &Json, request: LinkRequest<'_>) -> Result<Arc<dyn LinkSupport>, String> {
         let settings = Settings::read(settings)?;
         self.wake(request.db).map_err(|cause| cause.to_string())?;
-        Ok(Link::new(self.0.clone(), settings, request))
+        let link = Link::new(self.0.clone(), settings, request);
+        // During iocInit the record's arrays have no size yet, so then the worker does this.
+        self.0.running.get().inspect(|_| link.make_slot(request.db));
+        Ok(link)
     }
 
     /// Connects the links to this IOC's own PVs, so that PINI can use them, and starts the thread.

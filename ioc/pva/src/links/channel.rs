@@ -180,6 +180,7 @@ impl Channel {
                     });
                 }))
             }
+            (command::DESTROY_CHANNEL, Some(_)) => Ok(Err("the server has closed the channel".into())),
             (command::MONITOR, Some(sid)) => self.hear_monitor(sid, body, session, context),
             (command::PUT, Some(sid)) => self.hear_put(sid, body, session, context).map(Ok),
             _ => Ok(Ok(())),

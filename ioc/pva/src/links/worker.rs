@@ -249,11 +249,7 @@ impl Worker {
             }
         };
         let Some(channel) = self.channels.get_mut(&id).filter(|it| it.session == Some(number)) else { return Ok(()) };
-        let outcome = match command {
-            command::DESTROY_CHANNEL if channel.is_connected() => Err("the server has closed the channel".to_owned()),
-            _ => channel.hear(command, body, session, &mut self.context)?,
-        };
-        if let Err(cause) = outcome {
+        if let Err(cause) = channel.hear(command, body, session, &mut self.context)? {
             channel.entries.first().inspect(|entry| self.context.complain(&entry.link, &cause));
             channel.disconnect(Some(session), &mut self.context);
             self.missing.insert(id);
