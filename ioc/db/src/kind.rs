@@ -56,6 +56,15 @@ pub trait RecordType: Cells + Any + Send + Sync {
         false
     }
 
+    /// Hears of `count` calls of [`Database::complete`](crate::Database::complete), before the record is resumed.
+    fn on_completions(&self, _count: u8, _cycle: &mut Cycle) {}
+
+    /// Hears that the record is moving to the scan list that its fields name, and says whether it serves `I/O Intr`
+    /// by itself. The caller has no lock set, and is not real-time.
+    fn follow_scan(&self, _db: &'static crate::Database, _record: &'static crate::Record) -> bool {
+        false
+    }
+
     /// The names of VAL's states. Without them an ENUM is served as a plain number.
     fn states(&self) -> Option<&dyn States> {
         None

@@ -21,7 +21,7 @@ use crate::menus::{FieldType, Severity, Status};
 use crate::monitor::Events;
 use crate::record::Record;
 use crate::scan::Wakes;
-use crate::store::{Access, Array, Samples, address_of};
+use crate::store::{Access, Array, Field, Samples, Stored, address_of};
 use crate::time::TimeStamp;
 
 /// How deep PP links and fanouts may nest. A chain of forward links does not nest, and may have any length.
@@ -167,6 +167,13 @@ impl Cycle {
         }
     }
 
+    /// Sets one of this record's fields, and posts it if that is a change.
+    pub(crate) fn show<T: Stored + PartialEq>(&mut self, field: &Field<T>, value: T) {
+        if field.update(value) {
+            self.post(field, Events::CHANGE);
+        }
+    }
+
     /// Makes the buffers of one of this record's arrays, during iocInit. A refusal blames `size_field`.
     pub fn allocate(
         &mut self,
@@ -203,6 +210,16 @@ impl Cycle {
     pub(crate) fn resume(&mut self) {
         if self.record.is_suspended.update(false) {
             self.run_chain(true);
+        }
+    }
+
+    /// Follows the forward link of a processing that ended with [`Ending::HoldPut`], and lets its put-callback go.
+    pub(crate) fn forward_late(&mut self) {
+        let record = self.record;
+        let is_idle = record.pact.update(true);
+        self.forward(&record.flnk);
+        if is_idle {
+            self.finish(record);
         }
     }
 

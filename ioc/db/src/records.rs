@@ -25,9 +25,12 @@ mod printf;
 mod sel;
 mod seq;
 mod signals;
+mod sseq;
 mod strings;
 mod sub;
 mod sub_array;
+mod swait;
+mod transform;
 
 use std::sync::LazyLock;
 

@@ -27,6 +27,17 @@ pub struct Program {
     writes: u32,
     /// The most values that wait at once while another is worked out.
     slots: u8,
+    dialect: Dialect,
+}
+
+/// A variant of the language.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Dialect {
+    /// Base's.
+    #[default]
+    Base,
+    /// The numeric part of synApps' string calculations: comparisons have a tolerance, and integers 64 bits.
+    Transform,
 }
 
 /// The values that a program works on.
@@ -73,6 +84,8 @@ pub enum Cause {
     TooManyResults,
     /// The nesting is beyond [`MAX_DEPTH`].
     TooDeep,
+    /// A letter is beyond those of [`Program::recompile_with`].
+    NoSuchVariable,
 }
 
 impl Program {
@@ -89,10 +102,21 @@ impl Program {
         Self { ops: Vec::with_capacity(compile::max_ops(max_text_len)), ..Self::default() }
     }
 
+    /// Makes it read `dialect` from its next compilation on.
+    #[must_use]
+    pub fn in_dialect(self, dialect: Dialect) -> Self {
+        Self { dialect, ..self }
+    }
+
     /// Replaces the program, or on failure leaves it invalid. Never allocates for text within its capacity.
     pub fn recompile(&mut self, text: &[u8]) -> Result<(), CalcError> {
+        self.recompile_with(text, VARIABLES)
+    }
+
+    /// Likewise, for text that may use only the first `variables` letters.
+    pub fn recompile_with(&mut self, text: &[u8], variables: usize) -> Result<(), CalcError> {
         self.invalidate();
-        compile::compile(text, self).inspect_err(|_| self.invalidate())
+        compile::compile(text, variables.min(VARIABLES), self).inspect_err(|_| self.invalidate())
     }
 
     /// The result, or `None` if the program is invalid. Never allocates or blocks.
@@ -144,6 +168,7 @@ impl fmt::Display for Cause {
             Self::NoResult => "every statement is an assignment, so there is no result",
             Self::TooManyResults => "more than one statement gives a result",
             Self::TooDeep => "the expression is nested too deeply",
+            Self::NoSuchVariable => "the record has no such variable",
         })
     }
 }

@@ -4,7 +4,7 @@ use std::sync::{LazyLock, Mutex, PoisonError};
 
 use foldhash::HashMap;
 use rtioc_rt::atomic_ref::AtomicRef;
-use rtioc_syntax::calc::{Program, VARIABLES, Variables};
+use rtioc_syntax::calc::{CalcError, Dialect, Program, VARIABLES, Variables};
 
 use crate::device::Failed;
 use crate::metadata::Describer;
@@ -52,7 +52,7 @@ impl Expression {
     }
 
     /// Makes room for any expression, so that a real-time thread can compile one.
-    pub fn prepare(&self, text: &Text, operands: &Operands) {
+    pub fn prepare<const N: usize>(&self, text: &Text, operands: &Repeated<Operand, N>) {
         if !matches!(self.0.get(), Some(Compiled::Editable(_))) {
             operands.keep(u32::MAX);
             let mut program = Program::with_capacity(MAX_TEXT);
@@ -61,38 +61,50 @@ impl Expression {
         }
     }
 
+    /// Likewise for a record that has no operands. The expression is invalid until it is compiled.
+    pub fn reserve(&self, dialect: Dialect) {
+        let program = || Program::with_capacity(MAX_TEXT).in_dialect(dialect);
+        self.0.get_or_set(|| COLD.keep(Compiled::Editable(Mutex::new(program()))));
+    }
+
+    /// Compiles text that may use the first `variables` letters, if the expression is prepared.
+    pub fn compile(&self, text: &[u8], variables: usize) -> Result<(), CalcError> {
+        let Some(Compiled::Editable(program)) = self.0.get() else { return Ok(()) };
+        program.lock().unwrap_or_else(PoisonError::into_inner).recompile_with(text, variables)
+    }
+
     /// Compiles new text into a prepared expression, and says whether it is well formed.
     pub fn recompile(&self, text: &Text) -> bool {
-        match self.0.get() {
-            Some(Compiled::Editable(program)) => {
-                text.with(|text| program.lock().unwrap_or_else(PoisonError::into_inner).recompile(text).is_ok())
-            }
-            _ => false,
-        }
+        matches!(self.0.get(), Some(Compiled::Editable(_))) && text.with(|text| self.compile(text, VARIABLES).is_ok())
     }
 
     /// The result, unless the expression is malformed. `val` is what it reads as VAL.
     #[inline]
-    pub fn run(&self, operands: &Operands, val: f64) -> Option<f64> {
-        let mut scope = Scope { operands, val };
+    pub fn run<const N: usize>(&self, operands: &Repeated<Operand, N>, val: f64) -> Option<f64> {
+        self.run_in(&mut Scope { operands, val })
+    }
+
+    /// Likewise, over any variables.
+    #[inline]
+    pub fn run_in(&self, scope: &mut impl Variables) -> Option<f64> {
         match self.0.get()? {
-            Compiled::Shared(program) => program.run(&mut scope),
-            Compiled::Editable(program) => run_editable(program, &mut scope),
+            Compiled::Shared(program) => program.run(scope),
+            Compiled::Editable(program) => run_editable(program, scope),
         }
     }
 }
 
 #[inline(never)]
-fn run_editable(program: &Mutex<Program>, scope: &mut Scope<'_>) -> Option<f64> {
+fn run_editable(program: &Mutex<Program>, scope: &mut impl Variables) -> Option<f64> {
     program.lock().unwrap_or_else(PoisonError::into_inner).run(scope)
 }
 
-struct Scope<'a> {
-    operands: &'a Operands,
+struct Scope<'a, const N: usize> {
+    operands: &'a Repeated<Operand, N>,
     val: f64,
 }
 
-impl Variables for Scope<'_> {
+impl<const N: usize> Variables for Scope<'_, N> {
     #[inline]
     fn get(&self, index: usize) -> f64 {
         self.operands.get(index).map_or(0.0, |operand| operand.value.get())

@@ -106,6 +106,19 @@ impl Cycle {
         self.deliver(wire, values).map_err(|LinkFault| self.link_failed(wire))
     }
 
+    /// Likewise. If it `is_wanted`, says whether the link will complete this record when the put is done.
+    pub(crate) fn write_with_completion(
+        &mut self,
+        link: &Link,
+        values: Values<'_>,
+        is_wanted: bool,
+    ) -> Result<bool, Failed> {
+        self.wants_completion = is_wanted;
+        let written = self.write_values(link, values);
+        let is_declined = std::mem::take(&mut self.wants_completion);
+        written.map(|()| is_wanted && !is_declined)
+    }
+
     /// Processes the target of a forward link, if it is passive.
     #[inline]
     pub fn forward(&mut self, link: &Link) {

@@ -60,9 +60,19 @@ impl Database {
     }
 
     fn put_link(&'static self, channel: Channel, data: &PutData) -> Result<(), PutError> {
-        let (record, field) = (channel.record, channel.field());
         let text = link_text(data)?;
         channel.check_enabled()?;
+        self.install_link(channel, text)
+    }
+
+    /// Gives a link this text whatever DISP says, unless it has it already.
+    pub(crate) fn set_link(&'static self, channel: Channel, text: &str) -> Result<(), PutError> {
+        let has_it = matches!(channel.cell(), Cell::Link(link) if link.text() == text);
+        if has_it { Ok(()) } else { self.install_link(channel, text) }
+    }
+
+    fn install_link(&'static self, channel: Channel, text: &str) -> Result<(), PutError> {
+        let (record, field) = (channel.record, channel.field());
         if !channel.is_writable() {
             return Err(PutError::ReadOnly);
         }

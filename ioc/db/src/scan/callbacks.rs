@@ -21,6 +21,8 @@ const NAMES: [&str; 4] = ["cbLow", "cbMedium", "cbHigh", "scanOnce"];
 /// The bits of a record's `due`.
 const RESUME: u8 = 1;
 const TIMER: u8 = 2;
+/// The bits from this one up count completions.
+const COMPLETION: u8 = 4;
 
 pub(crate) struct Callbacks {
     /// One for each PRIO. Their items are the records, and then the sources.
@@ -104,7 +106,9 @@ impl Callbacks {
 impl Database {
     /// Has the thread of the record's PRIO finish a processing that its device left pending. Never allocates or waits.
     pub fn complete(&self, record: &Record) {
-        self.callbacks.request(record, RESUME);
+        let count = |due: u8| Some(due.checked_add(COMPLETION).unwrap_or(due) | RESUME);
+        let _always_counted = record.due.fetch_update(Ordering::Release, Ordering::Relaxed, count);
+        self.callbacks.lanes[record.prio.get() as usize].push(record.id);
     }
 
     /// The threads whose work is overdue by more than `patience_ns`. A callback thread has no deadlines, so each call
@@ -194,10 +198,13 @@ impl CallbackWorker {
 
 fn do_due_jobs(cycle: &mut Cycle) {
     let (db, record) = (cycle.db(), cycle.record());
-    // Acquire pairs with the Release in `request`.
+    // Acquire pairs with the Release in `request` and in `complete`.
     let due = record.due.swap(0, Ordering::Acquire);
     let expired =
         (due & TIMER != 0).then(|| db.callbacks.timers.take_if_due(record.id, db.clock().monotonic_ns())).flatten();
+    if due >= COMPLETION {
+        record.body.on_completions(due / COMPLETION, cycle);
+    }
     if due & RESUME != 0 || expired == Some(Purpose::Resume) {
         cycle.resume();
     }

@@ -154,8 +154,10 @@ impl ScanLists {
     }
 
     fn home_of(&self, db: &'static Database, record: &'static Record) -> Option<&'static ScanList> {
+        let serves_itself = record.body.follow_scan(db, record);
         let source: &'static InterruptSource = match record.scan.get() {
             scan::PASSIVE => return None,
+            scan::INTERRUPT if serves_itself => return None,
             scan::EVENT => self.events.find_or_add(db, record)?,
             scan::INTERRUPT => record.device().and_then(|device| device.interrupt_source()).or_else(|| {
                 Pass::new(db).locked(record, |_| record.scan.set(scan::PASSIVE));

@@ -7,6 +7,7 @@ mod loops;
 mod monitors;
 mod racing;
 mod scanning;
+mod synapps;
 
 use std::sync::mpsc::{Receiver, channel};
 use std::time::Duration;

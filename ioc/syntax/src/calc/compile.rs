@@ -3,13 +3,13 @@
 use super::function::{Binary, Relation, Unary};
 use super::machine::Op;
 use super::token::{self, Infix, Operand};
-use super::{CalcError, Cause, MAX_DEPTH, Program};
+use super::{CalcError, Cause, Dialect, MAX_DEPTH, Program};
 use crate::number::{self, Radix};
 
 /// Fills an empty `program`.
-pub(super) fn compile(text: &[u8], program: &mut Program) -> Result<(), CalcError> {
+pub(super) fn compile(text: &[u8], variables: usize, program: &mut Program) -> Result<(), CalcError> {
     let rest = number::trim_start(text);
-    Compiler { text_len: text.len(), rest, program, depth: 0, waiting: 0, last_target: 0 }.statements()
+    Compiler { text_len: text.len(), rest, variables, program, depth: 0, waiting: 0, last_target: 0 }.statements()
 }
 
 /// Every token has at least one byte. An operand costs one instruction, and what joins two costs at most two.
@@ -23,6 +23,8 @@ struct Compiler<'a> {
     text_len: usize,
     /// Never begins with white space.
     rest: &'a [u8],
+    /// How many letters may be used.
+    variables: usize,
     program: &'a mut Program,
     depth: usize,
     /// The number of slots in use.
@@ -39,6 +41,7 @@ impl Compiler<'_> {
         let mut has_result = false;
         loop {
             if let Some(variable) = self.assignment_target() {
+                self.check_variable(variable)?;
                 let result = has_result.then(|| self.set_aside());
                 self.expression()?;
                 self.emit(Op::StoreVar(variable));
@@ -83,7 +86,7 @@ impl Compiler<'_> {
     /// Compiles operands joined by operators that bind tighter than `floor`.
     fn operators(&mut self, floor: u8) -> Step {
         self.operand()?;
-        while let Some(((infix, precedence), len)) = token::infix(self.rest)
+        while let Some(((infix, precedence), len)) = token::infix(self.rest, self.program.dialect)
             && precedence > floor
         {
             self.advance(len);
@@ -97,11 +100,22 @@ impl Compiler<'_> {
             self.nested(Self::expression)?;
             return self.expect(b')');
         }
+        // Two of them would name a string.
+        if self.program.dialect == Dialect::Transform && !self.rest.starts_with(b"@@") && self.eat(b'@') {
+            self.nested(Self::operand)?;
+            self.program.reads |= ((1 << self.variables) - 1) & !self.program.writes;
+            self.emit(Op::LoadIndexed(self.variables as u8));
+            return Ok(());
+        }
         let names_a_number = token::starts_with(self.rest, "INF") || token::starts_with(self.rest, "NAN");
         if names_a_number || matches!(self.rest, [b'0'..=b'9' | b'.', ..]) {
             return self.literal();
         }
-        let (operand, len) = token::operand(self.rest).ok_or(self.error(Cause::ExpectedOperand))?;
+        let (operand, len) =
+            token::operand(self.rest, self.program.dialect).ok_or(self.error(Cause::ExpectedOperand))?;
+        if let Operand::Load(Op::LoadVar(variable)) = operand {
+            self.check_variable(variable)?;
+        }
         self.advance(len);
         match operand {
             Operand::Load(op) => {
@@ -117,11 +131,18 @@ impl Compiler<'_> {
         }
     }
 
+    fn check_variable(&self, variable: u8) -> Step {
+        if usize::from(variable) < self.variables { Ok(()) } else { Err(self.error(Cause::NoSuchVariable)) }
+    }
+
     fn literal(&mut self) -> Step {
         let parsed = if token::starts_with(self.rest, "0X") {
-            // Hexadecimal is a pattern of 32 bits, so 0xFFFFFFFF is -1.
             let bits = number::parse_u64_prefix(self.rest, Radix::Auto).ok();
-            bits.and_then(|(bits, rest)| Some((u32::try_from(bits).ok()?.cast_signed().into(), rest)))
+            bits.and_then(|(bits, rest)| match self.program.dialect {
+                // A pattern of 32 bits, so 0xFFFFFFFF is -1.
+                Dialect::Base => Some((u32::try_from(bits).ok()?.cast_signed().into(), rest)),
+                Dialect::Transform => Some((bits as f64, rest)),
+            })
         } else {
             number::parse_f64_prefix(self.rest).ok()
         };

@@ -2,6 +2,9 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
+/// Values that are closer than this are roughly equal.
+const TOLERANCE: f64 = 1e-11;
+
 /// A comparison, as the set of outcomes for which it holds, so that testing it takes no branch.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Relation(u8);
@@ -48,6 +51,8 @@ pub(super) enum Unary {
     IsInf,
     IsNan,
     Finite,
+    Round,
+    LongComplement,
 }
 
 impl Unary {
@@ -78,6 +83,8 @@ impl Unary {
             Self::IsInf => 0.0,
             Self::IsNan => x.is_nan().into(),
             Self::Finite => x.is_finite().into(),
+            Self::Round => x.round(),
+            Self::LongComplement => !(x as i64) as f64,
         }
     }
 }
@@ -103,6 +110,14 @@ pub(super) enum Binary {
     OrIsNan,
     /// Folds one more argument into `FINITE`.
     AndFinite,
+    /// A division that gives NaN for a divisor of zero.
+    Quotient,
+    Roughly(Relation),
+    LongAnd,
+    LongOr,
+    LongXor,
+    LongShiftLeft,
+    LongShiftRight,
 }
 
 impl Binary {
@@ -131,6 +146,14 @@ impl Binary {
             Self::ShiftRightLogical => (bits(x).cast_unsigned() >> shift()).into(),
             Self::OrIsNan => (x != 0.0 || y.is_nan()).into(),
             Self::AndFinite => (x != 0.0 && y.is_finite()).into(),
+            Self::Quotient if y == 0.0 => f64::NAN,
+            Self::Quotient => x / y,
+            Self::Roughly(relation) => relation.holds(if (x - y).abs() < TOLERANCE { y } else { x }, y).into(),
+            Self::LongAnd => (x as i64 & y as i64) as f64,
+            Self::LongOr => (x as i64 | y as i64) as f64,
+            Self::LongXor => (x as i64 ^ y as i64) as f64,
+            Self::LongShiftLeft => ((x as i64) << (y as i64 & 63)) as f64,
+            Self::LongShiftRight => ((x as i64) >> (y as i64 & 63)) as f64,
         }
     }
 }
@@ -144,6 +167,12 @@ pub(super) fn random() -> f64 {
     mixed = (mixed ^ mixed >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     mixed = (mixed ^ mixed >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
     ((mixed ^ mixed >> 31) >> 11) as f64 / (1u64 << 53) as f64
+}
+
+/// The nearest whole number, if that is from 0 and below `count`.
+#[inline(never)]
+pub(super) fn index(x: f64, count: u8) -> Option<usize> {
+    (0.0..count.into()).contains(&x.round()).then(|| x.round() as usize)
 }
 
 /// Truncates as Base does on x86-64, where whatever does not fit becomes the most negative integer.

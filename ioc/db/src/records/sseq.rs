@@ -1,0 +1,318 @@
+//! The sequence of numbers and strings, which can wait for its puts.
+//!
+//! A link says that a put is done, but not which put. So puts that are under way together are counted, and they must
+//! all be due before the same step.
+
+use std::task::{Poll, ready};
+
+use rtioc_syntax::number;
+
+use super::{Sseq, StringStep};
+use crate::convert::{self, convert};
+use crate::menus::{FieldType, LinkState, Selection};
+use crate::store::text_of;
+use crate::{
+    Access, Cycle, Describer, Events, Failed, Field, FieldInfo, InitError, Link, PutError, RecordType, Severity,
+    ShortText, Status, Values, ValuesMut,
+};
+
+const STEPS: usize = 10;
+const ALL_STEPS: u16 = (1 << STEPS) - 1;
+const NO_WAIT: u16 = 0;
+const UNKNOWN_TYPE: i16 = -1;
+
+/// How far a sequence has come.
+#[derive(Default)]
+pub(crate) struct Progress {
+    /// A bit for each step that has yet to be taken.
+    steps_left: Field<u16>,
+    is_delaying: Field<bool>,
+    /// Whether the next step waits only for its callback.
+    is_due: Field<bool>,
+    /// The puts that are not done, and the step that waits for them.
+    puts: Field<u8>,
+    barrier: Field<u8>,
+    /// The puts that a second ABORT has given up, and that are not known to be done.
+    abandoned: Field<u8>,
+}
+
+impl RecordType for Sseq {
+    fn init(&self, _: &mut Cycle) -> Result<(), InitError> {
+        self.selector.sell.load(&self.selector.seln);
+        for index in 0..STEPS {
+            let step = self.steps.reach(index, Access::Keep);
+            step.place.set(index as i16);
+            step.string.reserve(ShortText::SIZE);
+            step.source.constant::<ShortText>().inspect(|text| step.string.set(text.as_bytes()));
+            if step.string.is_empty() {
+                step.string.set(self.spell(step.number.get()).as_bytes());
+            } else if !step.source.load(&step.number) {
+                step.number.set(step.string.with(leading_number));
+            }
+        }
+        if self.selector.selm.get() == Selection::All && self.has_staggered_waits(self.useful(ALL_STEPS)) {
+            let why = "puts that are under way together must be waited for after the same step";
+            return Err(InitError::new("SELM", format!("staggered WAIT fields are not supported: {why}")));
+        }
+        Ok(())
+    }
+
+    /// Every step runs on a callback thread, even one without a delay.
+    fn process(&self, cycle: &mut Cycle) -> Poll<()> {
+        if !cycle.is_resumed() {
+            cycle.show(&self.busy, 1);
+            self.choose_steps(cycle);
+        }
+        ready!(self.advance(cycle));
+        if self.aborting.get() != 0 {
+            cycle.record().rpro.set(false);
+        }
+        cycle.record().udf.set(false);
+        cycle.stamp_time();
+        let events = cycle.publish(self);
+        cycle.post(&self.val, events | Events::VALUE);
+        [&self.abort, &self.aborting, &self.busy].into_iter().for_each(|flag| cycle.show(flag, 0));
+        Poll::Ready(())
+    }
+
+    fn describe(&self, describer: &mut Describer) {
+        describer.precision = Some(self.prec.get());
+        describer.set_ranges(describer.type_range());
+        if describer.field.pattern == "DLY*" {
+            describer.seconds();
+        }
+    }
+
+    fn changed(&self, field: &FieldInfo, cycle: &mut Cycle) -> Result<(), PutError> {
+        let step = self.steps.reach(field.item, Access::Read);
+        match field.pattern {
+            "ABORT" => return self.hear_abort(cycle),
+            "DO*" => step.show_string(self.spell(step.number.get()), cycle),
+            "STR*" => cycle.show(&step.number, step.string.with(leading_number)),
+            _ => self.links_changed(cycle),
+        }
+        Ok(())
+    }
+
+    fn links_changed(&self, cycle: &mut Cycle) {
+        for (_, step) in self.steps.present() {
+            let ends = [
+                (&step.source, &step.source_state, &step.source_type),
+                (&step.destination, &step.destination_state, &step.destination_type),
+            ];
+            for (link, state, field_type) in ends {
+                cycle.show(state, link.state());
+                cycle.show(field_type, cycle.shape_of(link).map_or(UNKNOWN_TYPE, |shape| shape.0 as i16));
+            }
+            let is_direct = step.destination.state() == LinkState::Local;
+            cycle.show(&step.cannot_wait, (is_direct && step.wait.get() != NO_WAIT).into());
+        }
+    }
+
+    fn on_timer(&self, cycle: &mut Cycle) -> bool {
+        if self.progress.is_delaying.update(false) {
+            self.call_next_step(cycle);
+        }
+        false
+    }
+
+    fn on_completions(&self, count: u8, cycle: &mut Cycle) {
+        let Progress { puts, abandoned, .. } = &self.progress;
+        abandoned.set(abandoned.get().saturating_sub(count.saturating_sub(puts.get())));
+        if puts.update(puts.get().saturating_sub(count)) && puts.get() == 0 {
+            self.stop_waiting(cycle);
+        }
+    }
+}
+
+impl Sseq {
+    fn choose_steps(&self, cycle: &mut Cycle) {
+        let selector = &self.selector;
+        if selector.selm.get() != Selection::All {
+            let _alarm_is_raised = cycle.read_into(&selector.sell, &selector.seln);
+        }
+        let mut chosen = self.useful(match (selector.selm.get(), selector.seln.get()) {
+            (Selection::All, _) => ALL_STEPS,
+            (Selection::Mask, mask) => mask,
+            (_, number) if usize::from(number) <= STEPS => 1 << number >> 1,
+            _ => {
+                cycle.raise(Status::Soft, Severity::Invalid);
+                0
+            }
+        });
+        if self.has_staggered_waits(chosen) {
+            cycle.fail(Status::Soft, Some(literal!("staggered WAITs are not supported")));
+            chosen = 0;
+        }
+        self.progress.steps_left.set(chosen);
+    }
+
+    /// Takes the step that is due, and arranges for the next. Ready once the sequence is over.
+    fn advance(&self, cycle: &mut Cycle) -> Poll<()> {
+        let progress = &self.progress;
+        let next = || self.steps.among(progress.steps_left.get().into()).next();
+        if let (true, Some((index, step))) = (progress.is_due.update(false), next()) {
+            progress.steps_left.set(progress.steps_left.get() & !(1 << index));
+            self.take(index, step, cycle);
+        }
+        let is_putting = progress.puts.get() > 0;
+        match next() {
+            None if !is_putting => return Poll::Ready(()),
+            None => {}
+            Some((index, _)) if progress.is_delaying.get() || is_putting && index >= progress.barrier.get().into() => {}
+            Some((_, step)) if step.delay.get() > 0.0 => {
+                progress.is_delaying.set(true);
+                cycle.start_timer(step.delay.get());
+            }
+            Some(_) => self.call_next_step(cycle),
+        }
+        Poll::Pending
+    }
+
+    fn call_next_step(&self, cycle: &mut Cycle) {
+        self.progress.is_due.set(true);
+        cycle.resume_after(0.0);
+    }
+
+    fn take(&self, index: usize, step: &StringStep, cycle: &mut Cycle) {
+        let _alarm_is_raised = self.fetch(step, cycle);
+        let (progress, waits) = (&self.progress, step.waits());
+        match step.send(waits, cycle) {
+            Ok(true) => {
+                progress.puts.set(progress.puts.get() + 1);
+                progress.barrier.set(step.barrier(index) as u8);
+                cycle.show(&step.waiting, 1);
+                if progress.abandoned.update(0) {
+                    cycle.raise_with(Status::State, Severity::Minor, Some(literal!("an abandoned put may end a wait")));
+                }
+            }
+            Err(_) if waits => self.begin_abort(cycle),
+            Ok(false) | Err(_) => {}
+        }
+    }
+
+    fn fetch(&self, step: &StringStep, cycle: &mut Cycle) -> Result<(), Failed> {
+        let mut string = None;
+        match Form::of(&step.source, cycle) {
+            Form::Number => {
+                if let Some(number) = cycle.read(&step.source)? {
+                    cycle.show(&step.number, number);
+                    step.show_string(self.spell(number), cycle);
+                }
+            }
+            Form::String => string = cycle.read(&step.source)?,
+            Form::Characters(_) => {
+                cycle.read_values(&step.source, FieldType::UChar, ShortText::SIZE, &mut |values, _| {
+                    let mut bytes = [0; ShortText::SIZE];
+                    convert(values, ValuesMut::UChar(&mut bytes), 0)?;
+                    string = Some(ShortText::new(text_of(Values::UChar(&bytes))));
+                    Ok(())
+                })?;
+            }
+        }
+        if let Some(string) = string {
+            step.show_string(string, cycle);
+            cycle.show(&step.number, leading_number(string.as_bytes()));
+        }
+        Ok(())
+    }
+
+    fn hear_abort(&self, cycle: &mut Cycle) -> Result<(), PutError> {
+        if self.abort.get() == 0 {
+            return Ok(());
+        } else if self.busy.get() == 0 {
+            self.abort.set(0);
+            return Err(PutError::Refused("there is no sequence to abort"));
+        } else if self.aborting.get() != 0 {
+            let Progress { puts, abandoned, .. } = &self.progress;
+            abandoned.set(abandoned.get().saturating_add(puts.get()));
+            puts.set(0);
+            self.stop_waiting(cycle);
+        }
+        self.begin_abort(cycle);
+        cycle.resume_after(0.0);
+        Ok(())
+    }
+
+    fn begin_abort(&self, cycle: &mut Cycle) {
+        self.progress.steps_left.set(0);
+        self.progress.is_delaying.set(false);
+        cycle.show(&self.aborting, 1);
+    }
+
+    fn stop_waiting(&self, cycle: &mut Cycle) {
+        self.steps.present().for_each(|(_, step)| cycle.show(&step.waiting, 0));
+    }
+
+    /// Those of `steps` that have a link.
+    fn useful(&self, steps: u16) -> u16 {
+        let has_link = |step: &StringStep| !step.source.is_constant() || !step.destination.is_constant();
+        self.steps.among(steps.into()).filter(|(_, step)| has_link(step)).fold(0, |mask, (index, _)| mask | 1 << index)
+    }
+
+    /// Whether two puts would be under way together, and be due before different steps.
+    fn has_staggered_waits(&self, steps: u16) -> bool {
+        let mut due_before = 0;
+        self.steps.among(steps.into()).filter(|(_, step)| step.waits()).any(|(index, step)| {
+            let barrier = (steps >> step.barrier(index) << step.barrier(index)).trailing_zeros() as usize;
+            let earlier = std::mem::replace(&mut due_before, barrier);
+            index < earlier && barrier != earlier
+        })
+    }
+
+    fn spell(&self, number: f64) -> ShortText {
+        convert::first(Values::Double(&[number]), self.prec.get().max(0) as u16).unwrap_or_default()
+    }
+}
+
+impl StringStep {
+    fn waits(&self) -> bool {
+        self.wait.get() != NO_WAIT && matches!(self.destination.state(), LinkState::Connected | LinkState::Disconnected)
+    }
+
+    /// The first step that must wait for this one's put.
+    fn barrier(&self, index: usize) -> usize {
+        usize::from(self.wait.get()).saturating_sub(1).max(index + 1)
+    }
+
+    /// Says whether a completion will follow.
+    fn send(&self, waits: bool, cycle: &mut Cycle) -> Result<bool, Failed> {
+        let (number, string) = ([self.number.get()], [self.string.short()]);
+        let values = match Form::of(&self.destination, cycle) {
+            Form::Number => Values::Double(&number),
+            Form::String => Values::String(&string),
+            Form::Characters(room) => Values::UChar(&string[0].padded()[..room.min(ShortText::SIZE)]),
+        };
+        cycle.write_with_completion(&self.destination, values, waits)
+    }
+
+    fn show_string(&self, string: ShortText, cycle: &mut Cycle) {
+        if self.string.with(|old| old != string.as_bytes()) {
+            self.string.set(string.as_bytes());
+            cycle.post(&self.string, Events::CHANGE);
+        }
+    }
+}
+
+/// How a step's value travels along a link.
+enum Form {
+    Number,
+    String,
+    /// As an array of up to this many bytes.
+    Characters(usize),
+}
+
+impl Form {
+    fn of(link: &Link, cycle: &Cycle) -> Self {
+        match cycle.shape_of(link) {
+            Some((FieldType::String | FieldType::Enum, _)) => Self::String,
+            Some((FieldType::Char | FieldType::UChar, room @ 2..)) => Self::Characters(room),
+            _ => Self::Number,
+        }
+    }
+}
+
+/// Zero if the text begins with no number.
+fn leading_number(text: &[u8]) -> f64 {
+    number::parse_f64_prefix(text.trim_ascii_start()).map_or(0.0, |(number, _)| number)
+}

@@ -1,0 +1,185 @@
+//! The transform: sixteen values, of which the new ones decide the rest.
+
+use std::task::Poll;
+
+use rtioc_syntax::calc::{Dialect, Variables};
+
+use super::{Transform, TransformRow};
+use crate::menus::{InvalidInputAction, Recalculation};
+use crate::{
+    Access, Cycle, Describer, Ending, Events, FieldInfo, InitError, PutError, RecordType, RunState, Severity, Status,
+};
+
+const EXPRESSIONS: [&str; 16] = [
+    "CLCA", "CLCB", "CLCC", "CLCD", "CLCE", "CLCF", "CLCG", "CLCH", "CLCI", "CLCJ", "CLCK", "CLCL", "CLCM", "CLCN",
+    "CLCO", "CLCP",
+];
+const ROWS: usize = EXPRESSIONS.len();
+/// The size of a CLC field.
+const MAX_TEXT: usize = 120;
+
+impl RecordType for Transform {
+    fn init(&self, _: &mut Cycle) -> Result<(), InitError> {
+        // An expression may assign to any of them.
+        (0..ROWS).for_each(|index| _ = self.rows.reach(index, Access::Keep));
+        for (index, row) in self.rows.present() {
+            row.source.load(&row.value);
+            row.last.set(row.value.get());
+            if !row.expression.is_empty() {
+                row.program.reserve(Dialect::Transform);
+                self.compile(row).map_err(|error| {
+                    let limits = "a transform has A to P, and no strings, UNTIL, NRNDM or assignment to `@`";
+                    InitError::new(EXPRESSIONS[index], format!("bad expression: {error}; {limits}"))
+                })?;
+            }
+        }
+        self.map.set(0);
+        Ok(())
+    }
+
+    fn process(&self, cycle: &mut Cycle) -> Poll<()> {
+        cycle.record().udf.set(false);
+        for (_, row) in self.rows.present() {
+            if cycle.read_into(&row.source, &row.value).is_err() {
+                row.value.set(0.0);
+            }
+        }
+        if cycle.is_invalid() && self.ivla.get() == InvalidInputAction::DoNothing {
+            self.conclude(cycle);
+            cycle.end_with(Ending::Stop);
+            return Poll::Ready(());
+        }
+        self.compute(cycle);
+        for (_, row) in self.rows.present() {
+            let _alarm_is_raised = cycle.write(&row.destination, row.value.get());
+        }
+        let (events, is_first) = (self.conclude(cycle), self.has_posted.update(true));
+        for (_, row) in self.rows.present() {
+            if row.last.update(row.value.get()) || is_first || events.contains(Events::ALARM) {
+                cycle.post(&row.value, events | Events::CHANGE);
+            }
+        }
+        Poll::Ready(())
+    }
+
+    fn describe(&self, describer: &mut Describer) {
+        self.display.or_defaults().describe(describer);
+    }
+
+    fn prepare(&self, field: &FieldInfo) {
+        if field.pattern == "CLC*" {
+            self.rows.reach(field.item, Access::Keep).program.reserve(Dialect::Transform);
+        }
+    }
+
+    fn changed(&self, field: &FieldInfo, cycle: &mut Cycle) -> Result<(), PutError> {
+        let row = self.rows.reach(field.item, Access::Read);
+        match field.pattern {
+            // A setting that is restored at the start is not new.
+            "*" if !cycle.db().is_running() && cycle.db().state() == RunState::Built => row.last.set(row.value.get()),
+            "*" if !row.source.is_constant() => {
+                row.value.set(row.last.get());
+                return Err(PutError::Refused("the value comes from its input link"));
+            }
+            // What the record's own outputs cause is not new.
+            "*" => self.map.set(self.map.get() | u16::from(!cycle.record().pact.get()) << field.item),
+            "CLC*" => self.recompile(row, cycle),
+            "CMT*" => self.rows.present().for_each(|(_, row)| self.recompile(row, cycle)),
+            _ => {
+                if field.pattern == "INP*" && row.source.load(&row.value) {
+                    cycle.post(&row.value, Events::CHANGE);
+                }
+                self.links_changed(cycle);
+            }
+        }
+        Ok(())
+    }
+
+    fn links_changed(&self, cycle: &mut Cycle) {
+        for (_, row) in self.rows.present() {
+            cycle.show(&row.source_state, row.source.state());
+            cycle.show(&row.destination_state, row.destination.state());
+        }
+    }
+}
+
+impl Transform {
+    fn compute(&self, cycle: &mut Cycle) {
+        for (index, row) in self.rows.present().filter(|(_, row)| !row.expression.is_empty()) {
+            let (value, last) = (row.value.get(), row.last.get());
+            let has_changed = value != last && value.to_bits() != last.to_bits();
+            let is_new = has_changed || self.map.get() & 1 << index != 0 || !row.source.is_constant();
+            if is_new && self.copt.get() == Recalculation::Conditional {
+                continue;
+            }
+            match row.program.run_in(&mut Scope { record: self, row }).filter(|result| result.is_finite()) {
+                Some(result) => row.value.set(result),
+                None => {
+                    cycle.raise(Status::Calc, Severity::Invalid);
+                    cycle.record().udf.set(true);
+                }
+            }
+        }
+        self.map.set(0);
+    }
+
+    fn conclude(&self, cycle: &mut Cycle) -> Events {
+        cycle.stamp_time();
+        let events = cycle.publish(self);
+        cycle.post(&self.val, events);
+        events
+    }
+
+    fn recompile(&self, row: &TransformRow, cycle: &mut Cycle) {
+        let is_sound = row.expression.is_empty() || self.compile(row).is_ok();
+        cycle.show(&row.malformed, if is_sound { 0 } else { -1 });
+    }
+
+    /// Compiles a row's expression, with a letter for each synonym. Never allocates.
+    fn compile(&self, row: &TransformRow) -> Result<(), rtioc_syntax::calc::CalcError> {
+        let mut plain = [b' '; MAX_TEXT];
+        row.expression.with(|text| {
+            let mut place = 0;
+            while let Some(&byte) = text.get(place) {
+                let (length, letter) = self.synonym_at(&text[place..]).unwrap_or((1, byte));
+                plain[place] = letter;
+                place += length;
+            }
+        });
+        row.program.compile(plain.trim_ascii_end(), ROWS)
+    }
+
+    /// The length and the letter of the longest synonym that `text` begins with.
+    fn synonym_at(&self, text: &[u8]) -> Option<(usize, u8)> {
+        let text = text.strip_prefix(b"$")?;
+        let matches = self.rows.present().filter_map(|(index, row)| {
+            row.comment.with(|comment| {
+                let word = comment.strip_prefix(b"$")?.split(u8::is_ascii_whitespace).next()?;
+                let name = word.split(|byte| !byte.is_ascii_alphanumeric()).next()?;
+                let begins = |name: &[u8]| text.get(..name.len()).is_some_and(|head| head.eq_ignore_ascii_case(name));
+                let found = [word, name].into_iter().find(|name| !name.is_empty() && begins(name))?;
+                Some((1 + found.len(), b'A' + index as u8))
+            })
+        });
+        matches.min_by_key(|&(length, _)| std::cmp::Reverse(length))
+    }
+}
+
+struct Scope<'a> {
+    record: &'a Transform,
+    row: &'a TransformRow,
+}
+
+impl Variables for Scope<'_> {
+    fn get(&self, index: usize) -> f64 {
+        self.record.rows.get(index).map_or(0.0, |row| row.value.get())
+    }
+
+    fn set(&mut self, index: usize, value: f64) {
+        self.record.rows.get(index).inspect(|row| row.value.set(value));
+    }
+
+    fn val(&self) -> f64 {
+        self.row.value.get()
+    }
+}
