@@ -106,7 +106,7 @@ def test_requests_are_made_from_info_tags_and_from_the_databases_that_are_loaded
 
 def test_a_request_that_includes_itself_is_refused(ioc):
     running = saving(ioc, request="x\nfile s.req\nfile s.req\n", after="")
-    assert "more than 2000000 lines" in running.shell("create_manual_set s.req")
+    assert "nested more than 32 deep" in running.shell("create_manual_set s.req")
 
 
 def test_a_file_that_is_cut_at_any_byte_gives_way_to_its_backup(ioc):

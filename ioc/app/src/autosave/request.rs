@@ -34,16 +34,18 @@ pub struct Request {
     pub faults: Vec<Diagnostic>,
     seen: HashSet<String>,
     lines: usize,
+    /// The limit that was passed, which ends the reading.
+    limit: Option<String>,
 }
 
 impl Request {
     pub fn read(settings: &Settings, file: &str, macros: &str) -> Result<Self, Diagnostic> {
         let mut request = Self::default();
         request.include(settings, file, &mut Macros::parse(macros).with_environment(), 0)?;
-        if request.lines > MAX_LINES {
-            return Err(Diagnostic::error(format!("`{file}` and its includes have more than {MAX_LINES} lines")));
+        match request.limit.take() {
+            Some(limit) => Err(Diagnostic::error(format!("`{file}` and its includes {limit}"))),
+            None => Ok(request),
         }
-        Ok(request)
     }
 
     fn include(
@@ -53,13 +55,15 @@ impl Request {
         macros: &mut Macros,
         depth: usize,
     ) -> Result<(), Diagnostic> {
-        if depth > MAX_DEPTH {
-            return Err(Diagnostic::error(format!("request files are nested more than {MAX_DEPTH} deep")));
-        }
         let source = Source::read(settings.find_request(file).unwrap_or_else(|| file.into()))?;
         for (number, line) in (1..).zip(source.text().lines()) {
             self.lines += 1;
             if self.lines > MAX_LINES {
+                self.limit = Some(format!("have more than {MAX_LINES} lines"));
+            } else if depth > MAX_DEPTH {
+                self.limit = Some(format!("are nested more than {MAX_DEPTH} deep"));
+            }
+            if self.limit.is_some() {
                 break;
             }
             let content = line.split_once('#').map_or(line, |(content, _)| content).replace('"', "");
