@@ -20,6 +20,7 @@ mod integers;
 mod long_strings;
 mod mbbi;
 mod mbbo;
+pub mod motor;
 mod pid;
 mod printf;
 mod sel;

@@ -1,5 +1,6 @@
 //! Base's devices that need no hardware: `Soft Timestamp`, `General Time`, `stdio`, `getenv` and `Db State`.
 
+mod axis;
 mod clock;
 mod variables;
 
@@ -16,6 +17,7 @@ use self::variables::Variable;
 
 /// Adds the DTYP choices.
 pub fn register(builder: &mut Builder) {
+    builder.add_device::<rtioc_db::records::Motor>("Simulated Axis", axis::bind);
     clock::register(builder);
     add::<Stringout, _>(builder, "stdio", |fields, stream| print(&fields.val, stream));
     add::<Lso, _>(builder, "stdio", |fields, stream| print(&fields.text.long.val, stream));

@@ -113,7 +113,7 @@ impl Cycle {
         Events::ALARM
     }
 
-    pub(super) fn forget_new_alarm(&mut self) {
+    pub(crate) fn forget_new_alarm(&mut self) {
         self.record.nsta.set(Status::NoAlarm);
         self.record.nsev.set(Severity::NoAlarm);
         self.record.namsg.point_at(None);

@@ -1,0 +1,12 @@
+# In this folder, start `iocd st.cmd`, and then try `dbpf demo:stage 10`.
+on error break
+
+# Clients stay on this machine.
+epicsEnvSet("EPICS_CAS_INTF_ADDR_LIST", "127.0.0.1")
+epicsEnvSet("EPICS_CAS_BEACON_ADDR_LIST", "127.0.0.1")
+epicsEnvSet("EPICS_CAS_AUTO_BEACON_ADDR_LIST", "NO")
+epicsEnvSet("EPICS_CA_ADDR_LIST", "127.0.0.1")
+epicsEnvSet("EPICS_CA_AUTO_ADDR_LIST", "NO")
+
+dbLoadRecords("stage.db", "P=demo:")
+iocInit
