@@ -102,6 +102,33 @@ def test_check_fails_on_errors_and_no_devices_skips_those_of_devices(tmp_path):
     assert iocctl("check", "--no-devices", "a.db", cwd=tmp_path).returncode == 1
 
 
+def test_check_reports_what_keeps_an_ioc_from_moving_over_with_every_use_counted(tmp_path):
+    (tmp_path / "one.db").write_text(
+        'record(sscan, "scan$(N)") { field(NPTS, 5) info(a, b) alias("sweep$(N)") }\n'
+        'record(ai, "far$(N)") { field(DTYP, "asynFloat64") field(INP, "@asyn(L0)") }\n'
+        'record(ai, "near$(N)") { field(DTYP, "Soft Channel") }\n'
+        'record(bo, "odd$(N)") { field(DTYP, "Site Relay") field(OUT, "#C0 S1 @") }'
+    )
+    (tmp_path / "all.subs").write_text("file one.db {" + "".join(f"{{N={n}}}" for n in range(300)) + "}")
+    (tmp_path / "site.dbd").write_text("registrar(siteRegister)\ndevice(ai, INST_IO, devFar, asynFloat64)")
+    (tmp_path / "envPaths").write_text("epicsEnvSet(TOP, .)")
+    (tmp_path / "st.cmd").write_text(
+        "< envPaths\ndbLoadDatabase $(TOP)/site.dbd\ncallbackSetQueueSize 9000\nasynInterposeEcho L0\n"
+        'dbLoadTemplate all.subs\niocInit\nseq &ramp, "P=x"\nsiteInit\nsiteInit\n'
+    )
+    done = iocctl("check", "st.cmd", cwd=tmp_path)
+    assert done.returncode == 1
+    assert " ".join(done.stdout.split()).replace("./", "") == (
+        "Will run as it is: 300 ai Will not run: "
+        "record type `sscan` 300 uses: one.db:1 DTYP `Site Relay` of bo 300 uses: one.db:4 "
+        "DTYP `asynFloat64` of ai 300 uses: one.db:2 "
+        "command `asynInterposeEcho` 1 use: st.cmd:4 command `siteInit` 2 uses: st.cmd:8, st.cmd:9 "
+        "state program `ramp` 1 use: st.cmd:7 Has no effect: command `callbackSetQueueSize`. "
+        "Is accepted and not needed: a queue has room for every record. 1 use: st.cmd:3 "
+        "Records: 900. Errors: 7. Warnings: 0."
+    )
+
+
 def test_check_warns_of_dangling_links_and_of_a_fast_scan_locked_with_a_slow_one(tmp_path):
     (tmp_path / "a.db").write_text(
         'record(ai, "fast") { field(SCAN, ".1 second") field(INP, "slow") }\n'

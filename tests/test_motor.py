@@ -85,7 +85,9 @@ def test_a_put_callback_ends_after_the_backlash_leg_and_only_then_is_the_forward
     database = axis('field(BDST, 1) field(BVEL, 5) field(FLNK, done) field(RLNK, "least.A PP")')
     database += 'record(calc, least) { field(CALC, "MIN(A, VAL)") } record(calc, done) { field(INPA, m.RBV) field(CALC, "A#0 && A#-5 || VAL") }'
     m = rig(database)
-    code = "import epics; epics.caput('m', -5, wait=True); print(*epics.caget_many(['m.RBV', 'm.DMOV', 'least', 'done']))"
+    code = (
+        "import epics; epics.caput('m', -5, wait=True); print(*epics.caget_many(['m.RBV', 'm.DMOV', 'least', 'done']))"
+    )
     assert m.running.client(code).split() == ["-5.0", "1", "-6.0", "0.0"]
 
 

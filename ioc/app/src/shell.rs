@@ -4,6 +4,7 @@ mod command;
 pub(crate) mod completion;
 pub(crate) mod console;
 pub(crate) mod glob;
+mod migration;
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, LineWriter, Write};
@@ -31,6 +32,8 @@ pub struct Shell {
     /// What is being run, outermost first. Empty at a prompt.
     frames: Vec<Frame>,
     errors: usize,
+    /// Empty unless this is a check.
+    pub(crate) migration: migration::Migration,
 }
 
 /// What a script does after a command fails.
@@ -58,7 +61,8 @@ struct Origin<'a> {
 impl Shell {
     /// A shell that prints results to `out`, and errors and warnings to `err`.
     pub fn new(ioc: &'static Ioc, out: Box<dyn Write>, err: Box<dyn Write>) -> Self {
-        Self { ioc, out, err, macros: Macros::default().with_environment(), frames: Vec::new(), errors: 0 }
+        let macros = Macros::default().with_environment();
+        Self { ioc, out, err, macros, frames: Vec::new(), errors: 0, migration: migration::Migration::default() }
     }
 
     /// Runs one line as if it were typed. A failure has been printed by the time it is returned.
@@ -280,7 +284,11 @@ impl Shell {
 
     fn dispatch(&mut self, words: &[Word], origin: Origin<'_>) -> Outcome {
         let Some((name, words)) = words.split_first() else { return Ok(()) };
-        let Some(command) = self.ioc.command(&name.text) else {
+        let command = self.ioc.command(&name.text);
+        if self.ioc.is_offline() {
+            self.migration.note_call(command, &name.text, words, origin.script);
+        }
+        let Some(command) = command else {
             let hint = suggest::did_you_mean(&name.text, self.ioc.commands().map(|command| command.name))
                 .unwrap_or_else(|| "`help` lists the commands".to_owned());
             return Err(Diagnostic::error(format!("there is no command `{}`", name.text)).hint(hint).into());

@@ -39,7 +39,7 @@ pub use database::{Database, RunState};
 pub use device::{Device, DeviceSupport, Failed, Transfer};
 pub use kind::{Cells, Declared, Direction, FieldInfo, Flags, InitError, Kind, RecordType, Shape, States};
 pub use link::{Link, LinkFault, LinkProvider, LinkRequest, LinkSupport, MAX_LINK_TEXT, TakeValues};
-pub use load::Builder;
+pub use load::{Builder, Lack};
 pub use metadata::{Describer, Metadata, Range};
 pub use monitor::{Event, Events, Listener, TapId};
 pub use process::{Cycle, Ending, MAX_NESTING, Path, PutError, SafeOutput, Started};

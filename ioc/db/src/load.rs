@@ -4,6 +4,7 @@ mod catalogue;
 mod definitions;
 mod initialise;
 mod statements;
+mod survey;
 
 use std::sync::Arc;
 
@@ -15,6 +16,7 @@ use rtioc_syntax::{Diagnostic, Source};
 
 pub(crate) use catalogue::Catalogue;
 pub(crate) use definitions::Menus;
+pub use survey::Lack;
 
 use crate::breakpoints::{Table, thermocouples};
 use crate::device::{Device, DeviceSupport};
@@ -36,6 +38,8 @@ struct Loaded {
     tables: HashMap<String, Arc<Table>>,
     /// By record type and DTYP index.
     devices: HashMap<(&'static str, u16), Box<Bind>>,
+    /// The reasons of those that only refuse.
+    refused_devices: HashMap<(&'static str, u16), String>,
     link_provider: Option<Arc<dyn LinkProvider>>,
     /// Where each record was first named, by id.
     declared_at: Vec<Place>,
@@ -44,6 +48,7 @@ struct Loaded {
     /// The record whose body is being read.
     current: Option<&'static Record>,
     ignores_devices: bool,
+    survey: Option<survey::Survey>,
     records_once_only: bool,
     checked_expressions: HashSet<Vec<u8>>,
     replaced_menus: Vec<&'static str>,
@@ -72,6 +77,14 @@ impl Builder {
         };
         let index = self.loaded.menus.add_device(R::NAME, name);
         self.loaded.devices.insert((R::NAME, index), Box::new(bind));
+        self.loaded.refused_devices.remove(&(R::NAME, index));
+    }
+
+    /// Adds a DTYP choice that no record can start with, so that the refusal says why.
+    pub fn refuse_device<R: RecordType + Declared>(&mut self, name: &str, why: String) {
+        let key = (R::NAME, self.loaded.menus.add_device(R::NAME, name));
+        self.loaded.refused_devices.insert(key, why.clone());
+        self.loaded.devices.insert(key, Box::new(move |_, _| Err(why.clone())));
     }
 
     /// Sets what opens links to other IOCs. Without one, they stay disconnected.

@@ -7,7 +7,7 @@ mod panel;
 mod record;
 
 use rtioc_db::records::{Ai, Ao, Bi, Bo, Longin, Longout, Mbbi, Mbbo, Waveform};
-use rtioc_db::{Builder, Declared, Device, LinkText, Record, RecordType};
+use rtioc_db::{Builder, Declared, RecordType};
 use rtioc_drivers::ports::Ports;
 
 pub use self::conversation::{Conversations, Reply};
@@ -31,8 +31,6 @@ pub fn register(builder: &mut Builder, ports: &'static Ports) {
 fn refuse<R: RecordType + Declared>(builder: &mut Builder, names: &[&str]) {
     for name in names {
         let why = format!("{name} needs an asyn driver of registers, and ports carry only bytes: use stream or regDev");
-        builder.add_device::<R>(name, move |_: &'static Record, _: &'static R, _: LinkText<'_>| {
-            Err::<Box<dyn Device>, _>(why.clone())
-        });
+        builder.refuse_device::<R>(name, why);
     }
 }

@@ -62,6 +62,7 @@ fn build(shell: &mut Shell, _: &Args<'_>) -> Outcome {
     let loaded = if ioc.is_offline() { Ok(()) } else { ioc.refuse_if_half_loaded() };
     match loaded.map_err(|refusal| vec![refusal]).and_then(|()| ioc.build()) {
         Ok(warnings) => shell.report_all(&warnings),
+        Err(errors) if ioc.is_offline() => shell.report_all(&errors),
         Err(errors) => shell.report_all(&errors).map_err(|_| Failure::Fatal),
     }
 }

@@ -33,6 +33,7 @@ const REAL_TIME_PERIOD: f64 = 0.1;
 pub fn run(application: Application, options: &Options) -> Outcome {
     let ioc = Ioc::new(application, Settings { is_offline: true, ..Settings::default() });
     let mut shell = Shell::on_console(ioc);
+    ioc.with_builder(Builder::survey)?;
     if options.no_devices {
         ioc.with_builder(Builder::ignore_devices)?;
     }
@@ -50,8 +51,10 @@ pub fn run(application: Application, options: &Options) -> Outcome {
     if ioc.with_builder(|_| ()).is_ok() {
         let _ = shell.call(&["iocBuild"]);
     }
-    let Ok(db) = ioc.database() else { return Err(Failure::Reported) };
-    let warnings = warn(&mut shell, dangling_links(db)) + warn(&mut shell, timing_hazards(db));
+    let db = ioc.database().ok();
+    let warnings = db.map_or(0, |db| warn(&mut shell, dangling_links(db)) + warn(&mut shell, timing_hazards(db)));
+    write!(shell.out, "{}", shell.migration.report(db))?;
+    let Some(db) = db else { return Err(Failure::Reported) };
     let errors = shell.errors();
     writeln!(shell.out, "Records: {}. Errors: {errors}. Warnings: {warnings}.", db.records().len())?;
     if errors == 0 { Ok(()) } else { Err(Failure::Reported) }

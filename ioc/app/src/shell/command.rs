@@ -84,6 +84,16 @@ impl Command {
         Self { runs_offline: true, ..self }
     }
 
+    /// Whether it is there only so that Base's scripts run. Its help says so first, and then why.
+    pub(crate) fn is_needless(&self) -> bool {
+        self.help.starts_with("Is accepted")
+    }
+
+    /// Whether it is there only to say why it fails.
+    pub(crate) fn is_refused(&self) -> bool {
+        self.help.starts_with("Is not supported")
+    }
+
     pub(crate) fn usage(&self) -> String {
         let shown = |parameter: &Parameter| {
             let name = parameter.name.to_uppercase() + if parameter.kind == Kind::Words { "..." } else { "" };

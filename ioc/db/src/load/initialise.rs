@@ -43,8 +43,10 @@ impl Builder {
 
         let mut pass = Pass::new(db);
         for &record in db.records() {
+            // Only a survey loads a DTYP that has no support.
             let bind = (record.route.get() == Route::Device && !ignores_devices)
-                .then(|| &*devices[&(record.kind().name, record.dtyp.get())]);
+                .then(|| devices.get(&(record.kind().name, record.dtyp.get())).map(|bind| &**bind))
+                .flatten();
             if let Err(error) = pass.owning(record, |cycle| initialise(cycle, bind)) {
                 faults.add(record, record.kind().find(error.field), error.message);
             }

@@ -36,7 +36,10 @@ impl Sink for Loaded {
                 return Err(Refusal::new(0, format!("`{name}` is a record of type `{}` already", record.kind().name)));
             }
             (_, None) => {
-                let kind = self.kind_named(kind)?;
+                let kind = match self.kind_named(kind) {
+                    Ok(kind) => kind,
+                    Err(refusal) => return self.lack_type(kind, at, refusal),
+                };
                 check_name(name)?;
                 self.declared_at.push(at);
                 Some(self.catalogue.add(kind, name))
@@ -46,12 +49,15 @@ impl Sink for Loaded {
     }
 
     fn field(&mut self, name: &str, value: &[u8], at: Place) -> Result<(), Refusal> {
-        let record = self.current.ok_or_else(|| Refusal::new(0, "a record that is being deleted has no fields"))?;
+        let Some(record) = self.current else { return self.without_record("fields") };
         let index = record.kind().find(name).ok_or_else(|| unknown_field(record.kind(), name))?;
         if usize::from(index) < FIRST_COMMON {
             return Err(Refusal::new(0, format!("{name} cannot be set")));
         }
         let field = record.kind().field(index);
+        if matches!(field.shape, Shape::Device) && self.survey.is_some() && !value.is_empty() {
+            return self.survey_device(record, index, value, at);
+        }
         self.set(record, index, field, value)?;
         if matches!(field.shape, Shape::Link(_)) || field.has(Flags::READONLY) || matches!(field.name, "LINR" | "SNAM")
         {
@@ -64,12 +70,15 @@ impl Sink for Loaded {
     }
 
     fn info(&mut self, name: &str, value: &[u8]) -> Result<(), Refusal> {
-        let record = self.current.ok_or_else(|| Refusal::new(0, "a record that is being deleted has no info tags"))?;
+        let Some(record) = self.current else { return self.without_record("info tags") };
         self.catalogue.set_info(record, name, String::from_utf8_lossy(value).into_owned());
         Ok(())
     }
 
     fn alias(&mut self, record: Option<&str>, alias: &str) -> Result<(), Refusal> {
+        if self.is_skipping() {
+            return Ok(());
+        }
         let target = record.map_or(self.current, |name| self.catalogue.find(name));
         let target =
             target.ok_or_else(|| Refusal::new(0, format!("there is no record to give the alias `{alias}`")))?;
@@ -86,6 +95,7 @@ impl Sink for Loaded {
 
     fn end_record(&mut self) {
         self.current = None;
+        self.survey.iter_mut().for_each(|survey| survey.is_skipping = false);
     }
 
     fn definition(&mut self, node: &Node) -> Result<(), Refusal> {
@@ -103,6 +113,39 @@ impl Sink for Loaded {
 }
 
 impl Loaded {
+    fn is_skipping(&self) -> bool {
+        self.survey.as_ref().is_some_and(|survey| survey.is_skipping)
+    }
+
+    fn without_record(&self, what: &str) -> Result<(), Refusal> {
+        if self.is_skipping() {
+            Ok(())
+        } else {
+            Err(Refusal::new(0, format!("a record that is being deleted has no {what}")))
+        }
+    }
+
+    fn lack_type(&mut self, kind: &str, at: Place, refusal: Refusal) -> Result<(), Refusal> {
+        let Some(survey) = self.survey.as_mut().filter(|_| !kind.is_empty()) else { return Err(refusal) };
+        survey.is_skipping = !survey.note(kind, None, at);
+        if survey.is_skipping { Ok(()) } else { Err(refusal) }
+    }
+
+    /// A lacking DTYP becomes a choice, so that the record's address is not blamed as well.
+    fn survey_device(&mut self, record: &'static Record, index: u16, value: &[u8], at: Place) -> Result<(), Refusal> {
+        let (kind, name) = (record.kind(), String::from_utf8_lossy(value));
+        let unknown = self.set(record, index, kind.field(index), value).err();
+        if unknown.is_some() {
+            record.dtyp.set(self.menus.add_device(kind.name, &name));
+        }
+        let key = (kind.name, record.dtyp.get());
+        let is_there = usize::from(key.1) < kind.soft_devices.len() || self.devices.contains_key(&key);
+        let Some(survey) = self.survey.as_mut().filter(|_| !is_there && !self.ignores_devices) else { return Ok(()) };
+        let is_first = survey.note(kind.name, Some(&name), at);
+        let refused = || self.refused_devices.get(&key).map(|why| Refusal::new(1, why));
+        unknown.or_else(refused).filter(|_| is_first).map_or(Ok(()), Err)
+    }
+
     fn kind_named(&self, name: &str) -> Result<&'static Kind, Refusal> {
         let kinds = self.catalogue.kinds();
         kinds.iter().copied().find(|kind| kind.name == name).ok_or_else(|| match name {

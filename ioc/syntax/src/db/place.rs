@@ -87,7 +87,7 @@ impl Places {
     }
 
     /// The file and line of `place`, then of each include that led to it.
-    pub(super) fn chain(&self, mut place: Place) -> impl Iterator<Item = (&str, u32)> {
+    pub fn chain(&self, mut place: Place) -> impl Iterator<Item = (&str, u32)> {
         std::iter::from_fn(move || {
             let (file, line) = (self.file(place)?, place.line());
             place = file.included_at;
