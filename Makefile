@@ -50,6 +50,7 @@ test-guest: build $(PYTHON_TOOLS)
 bench: build
 	$(if $(BENCH),,cargo bench --locked --workspace --bench '*')
 	$(if $(BENCH),,benches/ports.py $(BIN)/iocd)
+	$(if $(BENCH),,benches/pva --ioc $(BIN)/iocd)
 	benches/peer/compare --ioc $(BIN)/iocd $(BENCH)
 
 lint: $(PYTHON_TOOLS)
