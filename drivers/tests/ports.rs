@@ -77,6 +77,8 @@ fn pty() -> (File, &'static Port) {
     unlockpt(&master).unwrap();
     let port = port_to(Endpoint::serial(ptsname(&master, []).unwrap().to_str().unwrap()));
     eventually(|| port.is_connected());
+    // A port outlives its test. Were the pty's number set free, it would reopen another test's and take its input.
+    std::mem::forget(master.try_clone().unwrap());
     (master.into(), port)
 }
 
@@ -106,7 +108,7 @@ fn eventually(mut condition: impl FnMut() -> bool) {
 #[test]
 fn a_query_gets_its_reply_over_every_medium() {
     let (master, on_pty) = pty();
-    std::thread::spawn(move || (shout_back(&master, 1), std::thread::park()));
+    std::thread::spawn(move || shout_back(&master, 1));
     let (tcp, address) = listener();
     let by_name = address.replace("127.0.0.1", "localhost");
     std::thread::spawn(move || shout_back(tcp.accept().unwrap().0, 1));
@@ -156,7 +158,7 @@ fn a_late_reply_is_not_taken_for_the_next_one_however_much_input_waits() {
     assert_eq!(Asker::new(port, b"slow\n", Urgency::Low, SHORT).ask(), Err(Failure::Timeout));
     master.read_exact(&mut [0; 5]).unwrap();
     master.write_all(&b"late\n".repeat(2000)).unwrap();
-    std::thread::spawn(move || (shout_back(&master, 1), std::thread::park()));
+    std::thread::spawn(move || shout_back(&master, 1));
     assert_eq!(ping(port).ask().unwrap(), b"PING\n");
     assert_eq!(port.stats.reply_timeouts.load(Relaxed), 1);
 }
