@@ -63,15 +63,12 @@ fn map_chunk(layout: Layout) -> &'static mut [u8] {
     if start == libc::MAP_FAILED {
         handle_alloc_error(layout);
     }
-    // SAFETY: both calls only give advice on the mapping just made. Memory works without either, so they may fail.
-    unsafe {
-        libc::madvise(start, len, libc::MADV_HUGEPAGE);
-        if crate::memory::is_locked() {
-            libc::mlock(start, len);
-        }
-    }
+    // SAFETY: this only gives advice on the mapping just made. Memory works without it, so it may fail.
+    unsafe { libc::madvise(start, len, libc::MADV_HUGEPAGE) };
     // SAFETY: the mapping is `len` zeroed bytes, is never unmapped, and this is the only reference to it.
-    unsafe { std::slice::from_raw_parts_mut(start.cast(), len) }
+    let chunk = unsafe { std::slice::from_raw_parts_mut(start.cast(), len) };
+    crate::memory::lock_late(chunk);
+    chunk
 }
 
 #[cfg(all(test, not(loom)))]

@@ -49,6 +49,14 @@ impl Clock {
         }
     }
 
+    /// The CPU time that the calling thread has used. A system call. By a manual clock, a thread always runs.
+    pub fn thread_cpu_ns(self) -> u64 {
+        match self {
+            Self::System => read(ClockId::CLOCK_THREAD_CPUTIME_ID).cast_unsigned(),
+            Self::Manual(_) => self.monotonic_ns(),
+        }
+    }
+
     /// As [`wall_ns`].
     #[inline]
     pub fn wall_ns(self) -> i64 {
@@ -95,11 +103,11 @@ pub(crate) fn timespec(ns: u64) -> TimeSpec {
     TimeSpec::from_duration(Duration::from_nanos(ns))
 }
 
-/// The vDSO answers both clocks without a system call.
+/// The vDSO answers the monotonic and wall clocks without a system call.
 #[inline]
 #[allow(clippy::useless_conversion, reason = "the fields are narrower on 32-bit targets")]
 fn read(clock: ClockId) -> i64 {
-    let now = clock_gettime(clock).expect("every Linux has the monotonic and wall clocks");
+    let now = clock_gettime(clock).expect("every Linux has these clocks");
     i64::from(now.tv_sec()) * 1_000_000_000 + i64::from(now.tv_nsec())
 }
 

@@ -25,6 +25,14 @@ pub fn lock_current() -> Result<(), String> {
     })
 }
 
+/// Faults in and locks `items`, which were allocated after [`lock_current`], if that has succeeded.
+pub fn lock_late<T>(items: &[T]) {
+    if is_locked() {
+        // SAFETY: locking changes no memory. Past the limit it fails, and the pages are then only pageable.
+        unsafe { libc::mlock(items.as_ptr().cast(), size_of_val(items)) };
+    }
+}
+
 /// Undoes [`lock_current`].
 pub fn unlock() -> Result<(), String> {
     munlockall().inspect(|()| LOCKED.store(false, Ordering::Relaxed)).map_err(|cause| cause.desc().to_owned())
@@ -51,6 +59,6 @@ pub fn prefetch(address: usize) {
 }
 
 /// Whether [`lock_current`] has succeeded.
-pub(crate) fn is_locked() -> bool {
+fn is_locked() -> bool {
     LOCKED.load(Ordering::Relaxed)
 }

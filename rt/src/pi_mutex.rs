@@ -50,6 +50,11 @@ impl PiLock {
         self.word.load(SeqCst) != FREE
     }
 
+    /// The kernel's id of the thread that owns the lock at this moment.
+    pub fn owner(&self) -> Option<u32> {
+        Some(self.word.load(Relaxed) & libc::FUTEX_TID_MASK).filter(|&owner| owner != FREE)
+    }
+
     #[cold]
     fn lock_contended(&self) -> PiGuard<'_> {
         loop {
