@@ -1,5 +1,6 @@
 //! Waiting for a device: asleep on an eventfd or a UIO device, or spinning on a counter.
 
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering, fence};
@@ -7,7 +8,8 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll, ppoll};
+use rtioc_rt::clock::monotonic_ns;
 use rtioc_rt::pi_mutex::PiMutex;
 
 use crate::{Width, Window};
@@ -29,15 +31,24 @@ impl Interrupt {
     /// A line that masks itself is unmasked here, so answer the card before the next wait.
     #[inline]
     pub fn wait(&mut self) -> io::Result<u64> {
-        if let (Some(level), Some(file)) = (&mut self.level, self.source.file()) {
-            level.unmask(file);
-        }
+        self.unmask();
         let count = self.source.wait(&self.line)?;
         if count > 0 {
             self.acknowledges.iter().for_each(Acknowledge::write);
             self.level.iter_mut().for_each(|level| level.is_masked = true);
         }
         Ok(count)
+    }
+
+    /// Likewise, but it stays awake during `watch`, on the monotonic clock: an interrupt then need not wake it.
+    pub fn wait_spinning(&mut self, watch: Range<u64>) -> io::Result<u64> {
+        self.unmask();
+        match &self.source {
+            Source::Event(event) => spin_until_ready([event.as_fd()], watch),
+            Source::Uio { file, bell, .. } => spin_until_ready([file.as_fd(), bell.as_fd()], watch),
+            Source::Counter { .. } => {}
+        }
+        self.wait()
     }
 
     /// Whether [`wait`](Self::wait) keeps its CPU busy.
@@ -79,6 +90,13 @@ impl Interrupt {
 
     pub(crate) fn acknowledged_by(self, acknowledges: Vec<Acknowledge>) -> Self {
         Self { acknowledges, ..self }
+    }
+
+    #[inline]
+    fn unmask(&mut self) {
+        if let (Some(level), Some(file)) = (&mut self.level, self.source.file()) {
+            level.unmask(file);
+        }
     }
 
     fn new(source: Source, bell: Option<Arc<OwnedFd>>) -> Self {
@@ -302,6 +320,19 @@ fn wait_for_uio(file: &OwnedFd, seen: &mut u32, bell: &OwnedFd) -> io::Result<u6
     }
     let total = u32::from_ne_bytes(total);
     Ok(total.wrapping_sub(std::mem::replace(seen, total)).into())
+}
+
+/// Sleeps until `watch` begins and spins until it ends, unless one of `files` can be read before then.
+fn spin_until_ready<const N: usize>(files: [BorrowedFd<'_>; N], watch: Range<u64>) {
+    let mut files = files.map(|file| PollFd::new(file, PollFlags::POLLIN));
+    while let now = monotonic_ns()
+        && now < watch.end
+    {
+        let sleep = Duration::from_nanos(watch.start.saturating_sub(now));
+        if ppoll(&mut files, Some(sleep.into()), None) != Ok(0) {
+            return;
+        }
+    }
 }
 
 /// Waits for `events`, a hang-up or the timeout. A signal starts the wait again.

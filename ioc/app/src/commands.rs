@@ -5,6 +5,7 @@ mod asyn_octet;
 mod autosave;
 mod channel_access;
 mod devices;
+mod flight;
 mod hardware;
 mod host;
 mod listings;
@@ -35,6 +36,7 @@ pub fn built_in() -> impl Iterator<Item = Command> {
         autosave::COMMANDS,
         channel_access::COMMANDS,
         devices::COMMANDS,
+        flight::COMMANDS,
         hardware::COMMANDS,
         host::COMMANDS,
         listings::COMMANDS,

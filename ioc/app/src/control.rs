@@ -33,6 +33,11 @@ pub enum Request {
     Log {
         first: u64,
     },
+    Trace,
+    Profile {
+        duration: std::time::Duration,
+        most: usize,
+    },
     /// The ways to finish the last word of a line.
     Complete(String),
 }

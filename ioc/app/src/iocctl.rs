@@ -10,12 +10,15 @@ mod makebpt;
 mod metrics;
 mod operator;
 mod plant;
+mod profile;
 mod setup;
 mod top;
+mod trace;
 
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use clap::Parser;
 use rtioc_syntax::Diagnostic;
@@ -73,6 +76,8 @@ enum Action {
         #[arg(long)]
         reset: bool,
     },
+    Trace(trace::TraceOptions),
+    Profile(profile::ProfileOptions),
     #[command(flatten)]
     Ca(ca::Action),
     Check(check::Options),
@@ -146,10 +151,9 @@ fn run(application: Application, options: &Options) -> Result<(), Trouble> {
             }
             options.print(&threads, chart::latency(&threads))
         }
-        Action::Shell(words) => {
-            let ending = client().and_then(|client| client.run(&line(words), &mut io::stdout(), &mut io::stderr()));
-            if ending.map_err(Trouble::Unreachable)? == Ending::Failed { Err(Trouble::Reported) } else { Ok(()) }
-        }
+        Action::Trace(wanted) => trace::run(options, wanted),
+        Action::Profile(wanted) => profile::run(options, wanted),
+        Action::Shell(words) => options.order(&line(words)),
         Action::Ca(action) => ca::run(action),
         Action::Check(options) => check::run(application, options).map_err(|_| Trouble::Reported),
         Action::Steer => devices::steer(options),
@@ -210,6 +214,12 @@ impl Options {
         Client::find(self.ioc.as_deref()).map_err(Trouble::Unreachable)
     }
 
+    /// Runs a line in the IOC's shell.
+    fn order(&self, line: &str) -> Result<(), Trouble> {
+        let ending = self.client()?.run(line, &mut io::stdout(), &mut io::stderr()).map_err(Trouble::Unreachable)?;
+        if ending == Ending::Failed { Err(Trouble::Reported) } else { Ok(()) }
+    }
+
     fn print(&self, report: &impl Serialize, drawn: String) -> Result<(), Trouble> {
         let text = if self.json { serde_json::to_string(report).map_err(failed)? + "\n" } else { drawn };
         match io::stdout().write_all(text.as_bytes()) {
@@ -233,6 +243,14 @@ fn line(words: &[String]) -> String {
         word => word.chars().flat_map(|c| (!c.is_alphanumeric()).then_some('\\').into_iter().chain([c])).collect(),
     };
     if let [line] = words { line.clone() } else { words.iter().map(protected).collect::<Vec<_>>().join(" ") }
+}
+
+/// A time that is more than nothing, with its unit.
+fn parse_duration(text: &str) -> Result<Duration, String> {
+    let parsed = text.parse::<jiff::SignedDuration>().ok().filter(jiff::SignedDuration::is_positive);
+    parsed
+        .map(|duration| duration.unsigned_abs())
+        .ok_or_else(|| "give a time such as 50us, 1.5ms, 10s or 2m".to_owned())
 }
 
 fn failed(cause: impl Display) -> Trouble {

@@ -1,5 +1,6 @@
 //! What an IOC tells of its threads. These types are also `iocctl`'s JSON, so their names are fixed.
 
+pub mod flight;
 pub mod ports;
 pub mod records;
 

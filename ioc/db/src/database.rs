@@ -9,6 +9,7 @@ use rtioc_rt::clock::Clock;
 
 use crate::breakpoints::Table;
 use crate::channel::Channel;
+use crate::flight::Flight;
 use crate::link::{Link, LinkProvider};
 use crate::load::{Catalogue, Menus};
 use crate::lock_sets::LockSets;
@@ -26,6 +27,7 @@ const MAX_ARRAY_BYTES: usize = 3 << 30;
 pub struct Database {
     clock: Clock,
     is_running: AtomicBool,
+    pub(crate) flight: Flight,
     inboxes: [AtomicRef<Inbox>; MAX_LISTENERS],
     /// Deleted records keep their places here.
     pub(crate) by_id: Vec<&'static Record>,
@@ -86,6 +88,7 @@ impl Database {
         Box::leak(Box::new(Self {
             clock,
             is_running: AtomicBool::new(false),
+            flight: Flight::default(),
             inboxes: Default::default(),
             by_id,
             in_order,

@@ -13,6 +13,7 @@ mod convert;
 mod database;
 mod declare;
 mod device;
+pub mod flight;
 mod kind;
 mod link;
 mod load;

@@ -8,12 +8,16 @@ mod safe;
 mod store;
 
 use std::ptr;
+use std::task::Poll;
+
+use rtioc_rt::pi_mutex::PiGuard;
 
 pub use exchange::{Path, Started};
 pub use safe::SafeOutput;
 pub use store::PutError;
 
 use crate::database::Database;
+use crate::flight::{Recorder, WakeUp};
 use crate::kind::InitError;
 use crate::link::LinkFault;
 use crate::log::{Notice, Trace};
@@ -39,6 +43,7 @@ pub struct Cycle {
     /// The clock is read at most once for a record and all that it causes.
     now: Option<TimeStamp>,
     wakes: Wakes,
+    recorder: Option<&'static Recorder>,
     depth: u16,
     is_resumed: bool,
     is_tracing: bool,
@@ -63,30 +68,50 @@ pub enum Ending {
 pub(crate) struct Pass {
     db: &'static Database,
     wakes: Wakes,
+    recorder: Option<&'static Recorder>,
 }
 
 impl Pass {
     #[inline]
     pub fn new(db: &'static Database) -> Self {
-        Self { db, wakes: Wakes::default() }
+        Self { db, wakes: Wakes::default(), recorder: None }
+    }
+
+    /// A scan by the thread of `recorder`, which [`conclude`](Self::conclude) must end.
+    #[inline]
+    pub fn recorded(db: &'static Database, recorder: &'static Recorder, wake_up: impl FnOnce() -> WakeUp) -> Self {
+        let recorder = db.flight.is_on().then_some(recorder).inspect(|recorder| recorder.begin(wake_up()));
+        Self { db, wakes: Wakes::default(), recorder }
+    }
+
+    /// Tells the flight recorder, if that is on, when the scan finished and how many `deadlines` it has cost.
+    #[inline]
+    pub fn conclude(&self, finished_ns: impl FnOnce() -> u64, deadlines: u64) {
+        self.recorder.inspect(|recorder| recorder.end(finished_ns(), deadlines));
     }
 
     /// Runs `work` with the lock set of `record`.
     #[inline]
     pub fn locked<R>(&mut self, record: &'static Record, work: impl FnOnce(&mut Cycle) -> R) -> R {
-        let _guard = record.lock();
+        let _guard = record.try_lock().unwrap_or_else(|| self.wait_for(record));
         self.owning(record, work)
+    }
+
+    #[cold]
+    fn wait_for(&self, record: &'static Record) -> PiGuard<'static> {
+        self.recorder.map_or_else(|| record.lock(), |recorder| recorder.wait_for(record))
     }
 
     /// Runs `work` for a caller that has the lock set already, or that is the only thread.
     #[inline]
     pub fn owning<R>(&mut self, record: &'static Record, work: impl FnOnce(&mut Cycle) -> R) -> R {
-        let (db, wakes) = (self.db, self.wakes);
+        let Self { db, wakes, recorder } = *self;
         let mut cycle = Cycle {
             db,
             record,
             now: None,
             wakes,
+            recorder,
             depth: 0,
             is_resumed: false,
             is_tracing: false,
@@ -260,7 +285,7 @@ impl Cycle {
         self.is_resumed = is_resumed;
         while self.is_resumed || self.admit() {
             let record = self.record;
-            if record.body.process(self).is_pending() {
+            if self.run_record().is_pending() {
                 record.is_suspended.set(true);
                 record.publish_changes();
                 break;
@@ -286,6 +311,15 @@ impl Cycle {
         self.record = first;
         for record in std::iter::successors(Some(first), |record| record.flnk.target()).take(completed) {
             self.finish(record);
+        }
+    }
+
+    #[inline]
+    fn run_record(&mut self) -> Poll<()> {
+        let record = self.record;
+        match self.recorder {
+            None => record.body.process(self),
+            Some(recorder) => recorder.time(record, || record.body.process(self)),
         }
     }
 

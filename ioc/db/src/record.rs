@@ -176,6 +176,7 @@ impl Record {
     }
 
     /// Takes the record's lock set, unless another thread has it.
+    #[inline]
     pub(crate) fn try_lock(&'static self) -> Option<PiGuard<'static>> {
         let leader = self.leader();
         leader.lock.try_lock().filter(|_| ptr::eq(leader, self.leader()))

@@ -5,11 +5,13 @@ use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock};
 
+use rtioc_db::flight::WakeUp;
 use rtioc_db::log::Stream;
 use rtioc_db::{Database, InterruptSource, Scanner};
 use rtioc_drivers::{Interrupt, Register, Width};
 use rtioc_rt::clock::monotonic_ns;
 use rtioc_rt::doorbell::Doorbell;
+use rtioc_rt::early::{Lead, Rhythm};
 use rtioc_rt::histogram::Histogram;
 use rtioc_rt::pulse::Pulse;
 use rtioc_rt::thread::{self, Class, Spec, ThreadInfo};
@@ -25,6 +27,8 @@ pub struct Vector {
     interrupt: Mutex<Option<Interrupt>>,
     stamp: OnceLock<Register>,
     resumed: Doorbell,
+    /// How early its thread wakes, to spin for a periodic interrupt. At most a quarter of the period counts.
+    pub lead: Lead,
     /// What its thread has measured.
     pub stats: InterruptStats,
 }
@@ -74,6 +78,7 @@ impl Vector {
             interrupt: Mutex::default(),
             stamp: OnceLock::new(),
             resumed: Doorbell::new(),
+            lead: Lead::default(),
             stats: InterruptStats::default(),
         }))
     }
@@ -108,7 +113,13 @@ impl Vector {
         let priority = db.priorities().interrupt(highest);
         let class = if interrupt.spins() { Class::Spinning { priority } } else { Class::RealTime { priority } };
         let warnings = Warnings::of(self.name());
-        let worker = Worker { vector: self, db, scanner: Scanner::new(db, self.source, highest), interrupt };
+        let worker = Worker {
+            vector: self,
+            db,
+            scanner: Scanner::new(db, self.source, highest),
+            interrupt,
+            rhythm: Rhythm::default(),
+        };
         thread::spawn(Spec { name: self.name().to_owned(), class }, move || worker.run(warnings)).map(drop)
     }
 
@@ -154,6 +165,7 @@ struct Worker {
     db: &'static Database,
     scanner: Scanner,
     interrupt: Interrupt,
+    rhythm: Rhythm,
 }
 
 impl Worker {
@@ -164,11 +176,19 @@ impl Worker {
         let mut is_backlog = true;
         loop {
             FIRST_OUTPUT.set(AWAITED);
-            let count = self.interrupt.wait();
+            let count = match self.rhythm.watch(self.vector.lead.get()) {
+                None => self.interrupt.wait(),
+                Some(watch) => self.interrupt.wait_spinning(watch),
+            };
             let raised = self.vector.stamp.get().map(Register::read);
             let woke = monotonic_ns();
             self.vector.stats.pulse.owe(woke);
-            let finished = self.scanner.scan(monotonic_ns);
+            let wake_up = || WakeUp {
+                due_ns: raised.filter(|raised| (1..=woke).contains(raised)).unwrap_or(woke),
+                woke_ns: woke,
+                missed: count.as_ref().ok().filter(|_| !is_backlog).map_or(0, |count| count.saturating_sub(1)),
+            };
+            let finished = self.scanner.scan_after(wake_up, monotonic_ns);
             self.vector.stats.pulse.settle();
 
             if !self.db.is_running() {
@@ -202,7 +222,8 @@ impl Worker {
         self.db.log().line(Stream::Errors, warning.as_bytes());
     }
 
-    fn measure(&self, count: u64, raised: Option<u64>, woke: u64, finished: u64) {
+    fn measure(&mut self, count: u64, raised: Option<u64>, woke: u64, finished: u64) {
+        self.rhythm.note(woke, count);
         let stats = &self.vector.stats;
         stats.missed.store(stats.missed().wrapping_add(count - 1), Relaxed);
         stats.execution.record(finished - woke);

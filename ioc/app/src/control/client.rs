@@ -111,7 +111,8 @@ impl Client {
     }
 
     fn ask(&self, request: &Request) -> Result<Reply, String> {
-        self.replies(request, Some(PATIENCE))?.next().unwrap_or_else(|| Err(self.misunderstood()))
+        let patience = if let Request::Profile { duration, .. } = request { PATIENCE + *duration } else { PATIENCE };
+        self.replies(request, Some(patience))?.next().unwrap_or_else(|| Err(self.misunderstood()))
     }
 
     fn replies(

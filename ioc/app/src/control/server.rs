@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use super::{Ending, Reply, Request, audit, folder, send};
 use crate::commands::find_record;
-use crate::reports::records;
+use crate::reports::{flight, records};
 use crate::shell::console::MAX_LINE;
 use crate::shell::{Failure, Shell, completion};
 use crate::{Ioc, reports};
@@ -69,6 +69,10 @@ fn serve(ioc: &'static Ioc, client: &UnixStream) -> io::Result<()> {
             report(ioc.database().and_then(|db| Ok(records::graph(db, find_record(db, &name)?))))
         }
         Ok(Request::Log { first }) => report(Ok(reports::log(first))),
+        Ok(Request::Trace) => report(ioc.database().map(flight::trace)),
+        Ok(Request::Profile { duration, most }) => {
+            report(ioc.database().and_then(|db| flight::profile(db, duration, most)))
+        }
         Ok(Request::Complete(line)) => report(Ok(completion::complete(ioc, &line))),
         Err(cause) => Reply::Refused(format!("the request is malformed or over 1 MiB: {cause}")),
     };

@@ -10,6 +10,7 @@ use rtioc_rt::pulse::Pulse;
 use super::sources::{InterruptSource, MAX_EVENTS};
 use super::timers::{Purpose, TimerHeap, Timers};
 use crate::database::Database;
+use crate::flight::{Recorder, WakeUp};
 use crate::menus::Priority;
 use crate::process::{Cycle, Pass};
 use crate::record::Record;
@@ -140,6 +141,7 @@ pub(super) struct CallbackWorker {
     priority: Option<Priority>,
     /// `cbHigh` keeps time for all, and passes what is due to the others.
     heap: Option<TimerHeap>,
+    recorder: &'static Recorder,
 }
 
 impl CallbackWorker {
@@ -150,7 +152,7 @@ impl CallbackWorker {
             .into_iter()
             .rev()
             .chain([None])
-            .map(|priority| Self { db, priority, heap: heap(priority) })
+            .map(|priority| Self { db, priority, heap: heap(priority), recorder: db.add_recorder(name(priority)) })
             .collect()
     }
 
@@ -159,7 +161,7 @@ impl CallbackWorker {
     }
 
     pub fn name(&self) -> &'static str {
-        NAMES[self.priority.map_or(PRIORITIES.len(), |priority| priority as usize)]
+        name(self.priority)
     }
 
     pub fn run(mut self) {
@@ -176,7 +178,7 @@ impl CallbackWorker {
         let expire = |id: u32| callbacks.request(db.by_id[id as usize], TIMER);
         let any_timers =
             self.heap.as_mut().is_some_and(|heap| heap.step(&callbacks.timers, db.clock().monotonic_ns(), expire));
-        let mut pass = Pass::new(db);
+        let mut pass = Pass::recorded(db, self.recorder, || WakeUp::unawaited(db.clock().monotonic_ns()));
         let any_jobs =
             self.lane().queue.drain(|item| match (self.priority, item.checked_sub(callbacks.first_source)) {
                 (None, _) => pass.locked(db.by_id[item as usize], Cycle::process),
@@ -187,6 +189,7 @@ impl CallbackWorker {
                     }
                 }
             });
+        pass.conclude(|| db.clock().monotonic_ns(), 0);
         any_timers || any_jobs
     }
 
@@ -194,6 +197,10 @@ impl CallbackWorker {
         let callbacks = &self.db.callbacks;
         self.priority.map_or(&callbacks.once, |priority| &callbacks.lanes[priority as usize])
     }
+}
+
+fn name(priority: Option<Priority>) -> &'static str {
+    NAMES[priority.map_or(PRIORITIES.len(), |priority| priority as usize)]
 }
 
 fn do_due_jobs(cycle: &mut Cycle) {

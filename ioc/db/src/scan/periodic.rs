@@ -4,12 +4,14 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use rtioc_rt::clock;
 use rtioc_rt::doorbell::Doorbell;
+use rtioc_rt::early::Lead;
 use rtioc_rt::histogram::Histogram;
 use rtioc_rt::pulse::Pulse;
 use rtioc_syntax::number;
 
 use super::lists::ScanList;
 use crate::database::Database;
+use crate::flight::{Recorder, WakeUp};
 use crate::menus::scan::FIRST_PERIOD;
 use crate::process::Pass;
 
@@ -28,6 +30,8 @@ pub struct ThreadStats {
     pub wake: Histogram,
     /// Nanoseconds that each scan took.
     pub execution: Histogram,
+    /// How early it wakes, to spin until each deadline. At most half the period counts.
+    pub lead: Lead,
     overruns: AtomicU64,
     pub(super) pulse: Pulse,
 }
@@ -91,11 +95,13 @@ pub(super) struct PeriodicWorker {
     position: usize,
     deadline: u64,
     overrun_logged: Option<u64>,
+    recorder: &'static Recorder,
 }
 
 impl PeriodicWorker {
     pub fn new(db: &'static Database, position: usize) -> Self {
-        Self { db, position, deadline: db.clock().monotonic_ns(), overrun_logged: None }
+        let recorder = db.add_recorder(&db.thread_stats()[position].name);
+        Self { db, position, deadline: db.clock().monotonic_ns(), overrun_logged: None, recorder }
     }
 
     pub fn name(&self) -> &'static str {
@@ -103,7 +109,8 @@ impl PeriodicWorker {
     }
 
     pub fn run(mut self) {
-        let (period, pulse) = (&self.db.periods[self.position], &self.db.thread_stats()[self.position].pulse);
+        let period = &self.db.periods[self.position];
+        let ThreadStats { pulse, lead, .. } = &self.db.thread_stats()[self.position];
         loop {
             while period.list.is_empty() || !self.db.is_running() {
                 pulse.settle();
@@ -111,7 +118,7 @@ impl PeriodicWorker {
                 self.deadline = self.deadline.max(clock::monotonic_ns());
             }
             pulse.owe(self.deadline);
-            clock::sleep_until(self.deadline);
+            lead.wait_until(self.deadline, period.ns);
             self.step();
         }
     }
@@ -124,16 +131,18 @@ impl PeriodicWorker {
         if started < self.deadline {
             return;
         }
-        let mut pass = Pass::new(db);
+        let mut pass =
+            Pass::recorded(db, self.recorder, || WakeUp { due_ns: self.deadline, woke_ns: started, missed: 0 });
         if db.is_running() {
             period.list.process(&mut pass);
         }
         let finished = clock.monotonic_ns();
+        let skipped = self.deadlines_to_skip(period.ns, started, finished);
+        pass.conclude(|| finished, skipped);
         drop(pass);
         stats.wake.record(started - self.deadline);
         stats.execution.record(finished - started);
 
-        let skipped = (finished - self.deadline) / period.ns;
         self.deadline += (skipped + 1) * period.ns;
         if skipped > 0 {
             stats.overruns.fetch_add(skipped, Ordering::Relaxed);
@@ -141,11 +150,13 @@ impl PeriodicWorker {
                 self.overrun_logged = Some(finished);
                 db.log.overrun(self.position);
             }
-            // A scan that is always a little too long would otherwise be due again at once, and starve its CPU.
-            if finished - started >= period.ns && self.deadline - finished < period.ns / 2 {
-                self.deadline += period.ns;
-                stats.overruns.fetch_add(1, Ordering::Relaxed);
-            }
         }
+    }
+
+    fn deadlines_to_skip(&self, period_ns: u64, started: u64, finished: u64) -> u64 {
+        let (passed, into_next) = ((finished - self.deadline) / period_ns, (finished - self.deadline) % period_ns);
+        // A scan that is always a little too long would otherwise be due again at once, and starve its CPU.
+        let must_rest = finished - started >= period_ns && period_ns - into_next < period_ns / 2;
+        passed + u64::from(must_rest)
     }
 }

@@ -11,6 +11,7 @@ use rtioc_syntax::number;
 use super::callbacks::PRIORITIES;
 use super::lists::ScanList;
 use crate::database::Database;
+use crate::flight::{Recorder, WakeUp};
 use crate::log::Notice;
 use crate::menus::{Priority, scan};
 use crate::process::Pass;
@@ -95,23 +96,31 @@ pub struct Scanner {
     db: &'static Database,
     source: &'static InterruptSource,
     priority: Priority,
+    recorder: &'static Recorder,
 }
 
 impl Scanner {
     /// A scanner for a thread whose priority is [`Priorities::interrupt`](super::Priorities::interrupt) of `priority`.
     pub fn new(db: &'static Database, source: &'static InterruptSource, priority: Priority) -> Self {
-        Self { db, source, priority }
+        Self { db, source, priority, recorder: db.add_recorder(source.name()) }
     }
 
     /// Processes the records of the thread's PRIO in place, and calls `outputs_written`. Only then does it pass the
     /// others to their callback threads and wake the listeners. Never allocates.
     #[inline]
     pub fn scan<R>(&self, outputs_written: impl FnOnce() -> R) -> R {
-        let mut pass = Pass::new(self.db);
+        self.scan_after(|| WakeUp::unawaited(self.db.clock().monotonic_ns()), outputs_written)
+    }
+
+    /// Likewise. `wake_up` is called only if the flight recorder is on.
+    #[inline]
+    pub fn scan_after<R>(&self, wake_up: impl FnOnce() -> WakeUp, outputs_written: impl FnOnce() -> R) -> R {
+        let mut pass = Pass::recorded(self.db, self.recorder, wake_up);
         if self.db.is_running() {
             self.source.list(self.priority).process(&mut pass);
         }
         let result = outputs_written();
+        pass.conclude(|| self.db.clock().monotonic_ns(), 0);
         PRIORITIES
             .into_iter()
             .rev()

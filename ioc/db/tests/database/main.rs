@@ -2,6 +2,7 @@
 
 mod base_faults;
 mod documents;
+mod flight;
 mod limits;
 mod loops;
 mod monitors;
