@@ -71,6 +71,7 @@ fn flatten(model: &Model, name: &str, scope: &Scope, rows: &mut Vec<Row>) {
         match &member.shape {
             Shape::Field { name, .. } if scope.hidden.contains(name) => {}
             Shape::Field { name, kind, help } => {
+                let name = scope.types.get(name).filter(|_| name.contains('*')).unwrap_or(name);
                 let info = describe(model, member, name, scope.types.get(kind).unwrap_or(kind), help, scope);
                 rows.push(Row { info, path: inner.path, is_value: name == "VAL" });
             }

@@ -1,5 +1,6 @@
 //! The record types. `dbd/` declares their fields, and each has a file here for what it does.
 
+mod acalcout;
 mod ai;
 mod ao;
 mod arrays;
@@ -23,6 +24,7 @@ mod mbbo;
 pub mod motor;
 mod pid;
 mod printf;
+mod scalcout;
 mod sel;
 mod seq;
 mod signals;
@@ -40,7 +42,7 @@ use rtioc_rt::arena::Arena;
 use crate::kind::{Cells, Declared, Direction, FieldInfo, Flags, Shape};
 use crate::link::Link;
 use crate::menus::*;
-use crate::parts::Expression;
+use crate::parts::{Expression, Formula};
 use crate::routines::Called;
 use crate::store::*;
 

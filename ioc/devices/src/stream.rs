@@ -21,7 +21,7 @@ use std::time::{Duration, Instant};
 
 use rtioc_db::records::{
     Aai, Aao, Ai, Ao, Bi, Bo, Calcout, Int64in, Int64out, Longin, Longout, Lsi, Lso, Mbbi, MbbiDirect, Mbbo,
-    MbboDirect, Stringin, Stringout, Waveform,
+    MbboDirect, Scalcout, Stringin, Stringout, Waveform,
 };
 use rtioc_db::{Builder, Database, Declared, Device, InterruptSource, LinkText, Record, RecordType};
 use rtioc_drivers::ports::{Port, Ports};
@@ -110,7 +110,7 @@ impl Stream {
             ($($record:ty),*) => { $(stream.add::<$record>(builder);)* };
         }
         add!(Ai, Ao, Calcout, Bi, Bo, Mbbi, Mbbo, MbbiDirect, MbboDirect, Longin, Longout, Int64in, Int64out);
-        add!(Stringin, Stringout, Lsi, Lso, Waveform, Aai, Aao);
+        add!(Stringin, Stringout, Lsi, Lso, Waveform, Aai, Aao, Scalcout);
         stream
     }
 

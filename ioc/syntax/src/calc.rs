@@ -2,9 +2,14 @@
 //!
 //! Text is compiled once, for a machine with one accumulator. Variables and constants ride inside the instruction
 //! that uses them, and a comparison merges with the branch that tests it, so `A>=0?A+B:0` runs in four steps.
+//!
+//! The languages with strings and arrays share its grammar and functions, and have a machine of their own: [`script`].
+
+pub mod script;
 
 mod compile;
 mod function;
+mod grammar;
 mod machine;
 mod token;
 

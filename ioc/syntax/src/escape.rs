@@ -24,34 +24,42 @@ pub fn unescape(text: &[u8]) -> Cow<'_, [u8]> {
     if !text.contains(&b'\\') {
         return Cow::Borrowed(text);
     }
-    let mut raw = Vec::with_capacity(text.len());
+    Cow::Owned(unescaped(text).collect())
+}
+
+/// The bytes of [`unescape`], one by one.
+pub(crate) fn unescaped(text: &[u8]) -> impl Iterator<Item = u8> {
     let mut bytes = text.iter().copied().peekable();
-    while let Some(byte) = bytes.next() {
-        if byte != b'\\' {
-            raw.push(byte);
-            continue;
-        }
-        raw.extend(bytes.next().and_then(|letter| {
+    std::iter::from_fn(move || {
+        loop {
+            let byte = bytes.next()?;
+            if byte != b'\\' {
+                return Some(byte);
+            }
+            let letter = bytes.next()?;
             if letter != b'x' {
                 return Some(named(letter).unwrap_or(letter));
             }
             let digits = std::iter::from_fn(|| char::from(bytes.next_if(u8::is_ascii_hexdigit)?).to_digit(16));
-            digits.take(2).reduce(|high, low| high << 4 | low).map(|value| value as u8)
-        }));
-    }
-    Cow::Owned(raw)
+            if let Some(value) = digits.take(2).reduce(|high, low| high << 4 | low) {
+                return Some(value as u8);
+            }
+        }
+    })
 }
 
 /// Writes any bytes as printable ASCII that [`unescape`] turns back into them.
 pub fn escape(raw: &[u8]) -> String {
-    let mut text = String::with_capacity(raw.len());
-    for &byte in raw {
-        match NAMED.iter().find(|&&(_, named)| named == byte) {
-            Some(&(letter, _)) => text.extend(['\\', letter.into()]),
-            None => text.extend(byte.escape_ascii().map(char::from)),
-        }
-    }
-    text
+    escaped(raw).map(char::from).collect()
+}
+
+/// The bytes of [`escape`], one by one. Does not allocate.
+pub fn escaped(raw: &[u8]) -> impl Iterator<Item = u8> {
+    raw.iter().flat_map(|&byte| {
+        let by_name = NAMED.iter().find(|&&(_, named)| named == byte).map(|&(letter, _)| [b'\\', letter]);
+        let otherwise = by_name.is_none().then(|| byte.escape_ascii());
+        by_name.into_iter().flatten().chain(otherwise.into_iter().flatten())
+    })
 }
 
 /// The byte that a backslash and `letter` stand for.

@@ -1,6 +1,7 @@
 //! The statements of a `.db` file: records, fields, aliases and info tags.
 
-use rtioc_syntax::calc::Program;
+use rtioc_syntax::calc::script::{Language, Script};
+use rtioc_syntax::calc::{CalcError, Program};
 use rtioc_syntax::db::{Place, Refusal, Sink};
 use rtioc_syntax::link;
 use rtioc_syntax::number::{self, Radix};
@@ -174,9 +175,9 @@ impl Loaded {
                 atom.set_bits(self.parse_choice(record.kind(), field, &String::from_utf8_lossy(value))?.into())
             }
             (_, Cell::Text(text)) => {
-                if matches!(field.name, "CALC" | "OCAL") && !self.checked_expressions.contains(value) {
-                    Program::new(value).map_err(|error| refuse(format!("bad expression: {error}")))?;
-                    self.checked_expressions.insert(value.into());
+                if matches!(field.name, "CALC" | "OCAL") {
+                    self.check_expression(record.kind(), value)
+                        .map_err(|error| refuse(format!("bad expression: {error}")))?;
                 }
                 text.load(value);
             }
@@ -201,6 +202,16 @@ impl Loaded {
             }
         }
         Ok(())
+    }
+
+    fn check_expression(&mut self, kind: &Kind, text: &[u8]) -> Result<(), CalcError> {
+        let language = match kind.name {
+            "scalcout" => Language::Scalcout,
+            "acalcout" => Language::Acalcout,
+            _ if self.checked_expressions.contains(text) => return Ok(()),
+            _ => return Program::new(text).map(|_| _ = self.checked_expressions.insert(text.into())),
+        };
+        if text.is_empty() { Ok(()) } else { Script::with_capacity(language, text.len()).recompile(text) }
     }
 
     fn parse_choice(&mut self, kind: &'static Kind, field: &FieldInfo, text: &str) -> Result<u16, Refusal> {

@@ -4,7 +4,7 @@ use std::sync::{LazyLock, Mutex, PoisonError};
 
 use foldhash::HashMap;
 use rtioc_rt::atomic_ref::AtomicRef;
-use rtioc_syntax::calc::{CalcError, Dialect, Program, VARIABLES, Variables};
+use rtioc_syntax::calc::{CalcError, Program, VARIABLES, Variables};
 
 use crate::device::Failed;
 use crate::metadata::Describer;
@@ -61,12 +61,6 @@ impl Expression {
         }
     }
 
-    /// Likewise for a record that has no operands. The expression is invalid until it is compiled.
-    pub fn reserve(&self, dialect: Dialect) {
-        let program = || Program::with_capacity(MAX_TEXT).in_dialect(dialect);
-        self.0.get_or_set(|| COLD.keep(Compiled::Editable(Mutex::new(program()))));
-    }
-
     /// Compiles text that may use the first `variables` letters, if the expression is prepared.
     pub fn compile(&self, text: &[u8], variables: usize) -> Result<(), CalcError> {
         let Some(Compiled::Editable(program)) = self.0.get() else { return Ok(()) };
@@ -81,12 +75,7 @@ impl Expression {
     /// The result, unless the expression is malformed. `val` is what it reads as VAL.
     #[inline]
     pub fn run<const N: usize>(&self, operands: &Repeated<Operand, N>, val: f64) -> Option<f64> {
-        self.run_in(&mut Scope { operands, val })
-    }
-
-    /// Likewise, over any variables.
-    #[inline]
-    pub fn run_in(&self, scope: &mut impl Variables) -> Option<f64> {
+        let scope = &mut Scope { operands, val };
         match self.0.get()? {
             Compiled::Shared(program) => program.run(scope),
             Compiled::Editable(program) => run_editable(program, scope),
@@ -99,9 +88,10 @@ fn run_editable(program: &Mutex<Program>, scope: &mut impl Variables) -> Option<
     program.lock().unwrap_or_else(PoisonError::into_inner).run(scope)
 }
 
-struct Scope<'a, const N: usize> {
-    operands: &'a Repeated<Operand, N>,
-    val: f64,
+/// A record's inputs, and what an expression reads as VAL.
+pub struct Scope<'a, const N: usize> {
+    pub operands: &'a Repeated<Operand, N>,
+    pub val: f64,
 }
 
 impl<const N: usize> Variables for Scope<'_, N> {

@@ -4,7 +4,7 @@ use std::task::{Poll, ready};
 
 use super::Calcout;
 use crate::menus::{InvalidAction, LinkState, OutputData};
-use crate::parts::Expression;
+use crate::parts::{CalculatedOutput, Expression};
 use crate::{
     Access, Cycle, Describer, Events, Field, FieldInfo, InitError, Link, PutError, RecordType, Severity, Status,
     TextStore,
@@ -26,20 +26,7 @@ impl RecordType for Calcout {
     }
 
     fn process(&self, cycle: &mut Cycle) -> Poll<()> {
-        if !cycle.is_resumed() {
-            if self.compute(cycle) {
-                ready!(self.wait_for_delay(cycle));
-                ready!(self.output(cycle));
-            }
-        } else {
-            cycle.stamp_time();
-            if self.dlya.update(0) {
-                cycle.post(&self.dlya, Events::VALUE);
-                ready!(cycle.afresh(|cycle| self.output(cycle)));
-            } else {
-                ready!(self.write(cycle));
-            }
-        }
+        ready!(self.compute_and_output(cycle));
         let events = self.levels.publish(self, &self.val, cycle);
         self.operands.post(events, cycle);
         if self.povl.update(self.oval.get()) {
@@ -94,39 +81,16 @@ impl RecordType for Calcout {
     }
 }
 
-impl Calcout {
-    /// Sets VAL, and says whether to write the output.
+impl CalculatedOutput for Calcout {
+    fn delay(&self) -> (&Field<f64>, &Field<u16>) {
+        (&self.odly, &self.dlya)
+    }
+
     fn compute(&self, cycle: &mut Cycle) -> bool {
         if self.operands.fetch(cycle).is_ok() {
             self.evaluate(&self.program, &self.val, literal!("calcPerform"), cycle);
         }
-        let (previous, value) = (self.pval.get(), self.val.get());
-        self.levels.check_alarms(value, cycle.record().time(), cycle);
-        cycle.stamp_time();
-        self.pval.set(value);
-        let is_within_deadband =
-            (previous - value).abs() <= self.levels.deadbands.get().map_or(0.0, |bands| bands.mdel.get());
-        self.oopt.get().is_met(previous, value, !is_within_deadband)
-    }
-
-    fn evaluate(&self, expression: &Expression, result: &Field<f64>, failure: &'static TextStore, cycle: &mut Cycle) {
-        match expression.run(&self.operands, result.get()) {
-            Some(value) => {
-                result.set(value);
-                cycle.record().udf.set(value.is_nan());
-            }
-            None => _ = cycle.raise_with(Status::Calc, Severity::Invalid, Some(failure)),
-        }
-    }
-
-    fn wait_for_delay(&self, cycle: &mut Cycle) -> Poll<()> {
-        if self.odly.get() > 0.0 {
-            self.dlya.set(1);
-            cycle.post(&self.dlya, Events::VALUE);
-            cycle.resume_after(self.odly.get());
-            return Poll::Pending;
-        }
-        Poll::Ready(())
+        self.levels.judge(self.val.get(), &self.pval, Some(self.oopt.get()), cycle)
     }
 
     fn output(&self, cycle: &mut Cycle) -> Poll<()> {
@@ -149,5 +113,17 @@ impl Calcout {
 
     fn write(&self, cycle: &mut Cycle) -> Poll<()> {
         cycle.exchange(&self.out, None, |cycle, path| path.conceal(cycle.write(path.link, self.oval.get()))).map(drop)
+    }
+}
+
+impl Calcout {
+    fn evaluate(&self, expression: &Expression, result: &Field<f64>, failure: &'static TextStore, cycle: &mut Cycle) {
+        match expression.run(&self.operands, result.get()) {
+            Some(value) => {
+                result.set(value);
+                cycle.record().udf.set(value.is_nan());
+            }
+            None => _ = cycle.raise_with(Status::Calc, Severity::Invalid, Some(failure)),
+        }
     }
 }

@@ -278,11 +278,7 @@ impl StringStep {
     /// Says whether a completion will follow.
     fn send(&self, waits: bool, cycle: &mut Cycle) -> Result<bool, Failed> {
         let (number, string) = ([self.number.get()], [self.string.short()]);
-        let values = match Form::of(&self.destination, cycle) {
-            Form::Number => Values::Double(&number),
-            Form::String => Values::String(&string),
-            Form::Characters(room) => Values::UChar(&string[0].padded()[..room.min(ShortText::SIZE)]),
-        };
+        let values = Form::of(&self.destination, cycle).values(&number, &string);
         cycle.write_with_completion(&self.destination, values, waits)
     }
 
@@ -295,7 +291,7 @@ impl StringStep {
 }
 
 /// How a step's value travels along a link.
-enum Form {
+pub(super) enum Form {
     Number,
     String,
     /// As an array of up to this many bytes.
@@ -303,7 +299,16 @@ enum Form {
 }
 
 impl Form {
-    fn of(link: &Link, cycle: &Cycle) -> Self {
+    /// A value that is both a number and a string, in this form.
+    pub(super) fn values<'a>(self, number: &'a [f64; 1], string: &'a [ShortText; 1]) -> Values<'a> {
+        match self {
+            Self::Number => Values::Double(number),
+            Self::String => Values::String(string),
+            Self::Characters(room) => Values::UChar(&string[0].padded()[..room.min(ShortText::SIZE)]),
+        }
+    }
+
+    pub(super) fn of(link: &Link, cycle: &Cycle) -> Self {
         match cycle.shape_of(link) {
             Some((FieldType::String | FieldType::Enum, _)) => Self::String,
             Some((FieldType::Char | FieldType::UChar, room @ 2..)) => Self::Characters(room),

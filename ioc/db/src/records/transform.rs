@@ -2,13 +2,12 @@
 
 use std::task::Poll;
 
-use rtioc_syntax::calc::{Dialect, Variables};
+use rtioc_syntax::calc::Variables;
+use rtioc_syntax::calc::script::{Fault, Language};
 
 use super::{Transform, TransformRow};
 use crate::menus::{InvalidInputAction, Recalculation};
-use crate::{
-    Access, Cycle, Describer, Ending, Events, FieldInfo, InitError, PutError, RecordType, RunState, Severity, Status,
-};
+use crate::{Access, Cycle, Describer, Ending, Events, FieldInfo, InitError, PutError, RecordType, RunState};
 
 const EXPRESSIONS: [&str; 16] = [
     "CLCA", "CLCB", "CLCC", "CLCD", "CLCE", "CLCF", "CLCG", "CLCH", "CLCI", "CLCJ", "CLCK", "CLCL", "CLCM", "CLCN",
@@ -26,11 +25,9 @@ impl RecordType for Transform {
             row.source.load(&row.value);
             row.last.set(row.value.get());
             if !row.expression.is_empty() {
-                row.program.reserve(Dialect::Transform);
-                self.compile(row).map_err(|error| {
-                    let limits = "a transform has A to P, and no strings, UNTIL, NRNDM or assignment to `@`";
-                    InitError::new(EXPRESSIONS[index], format!("bad expression: {error}; {limits}"))
-                })?;
+                row.program.reserve(Language::Transform, MAX_TEXT);
+                self.compile(row)
+                    .map_err(|error| InitError::new(EXPRESSIONS[index], format!("bad expression: {error}")))?;
             }
         }
         self.map.set(0);
@@ -68,7 +65,7 @@ impl RecordType for Transform {
 
     fn prepare(&self, field: &FieldInfo) {
         if field.pattern == "CLC*" {
-            self.rows.reach(field.item, Access::Keep).program.reserve(Dialect::Transform);
+            self.rows.reach(field.item, Access::Keep).program.reserve(Language::Transform, MAX_TEXT);
         }
     }
 
@@ -112,12 +109,15 @@ impl Transform {
             if is_new && self.copt.get() == Recalculation::Conditional {
                 continue;
             }
-            match row.program.run_in(&mut Scope { record: self, row }).filter(|result| result.is_finite()) {
-                Some(result) => row.value.set(result),
-                None => {
-                    cycle.raise(Status::Calc, Severity::Invalid);
-                    cycle.record().udf.set(true);
+            let outcome = row.program.evaluate(cycle, |script| {
+                match script.run(&mut Scope { record: self, row }, &mut ())?.map(|answer| answer.number()) {
+                    Some(result) if !result.is_finite() => Err(Fault::NotFinite),
+                    result => Ok(result.unwrap_or(row.value.get())),
                 }
+            });
+            match outcome {
+                Some(result) => row.value.set(result),
+                None => cycle.record().udf.set(true),
             }
         }
         self.map.set(0);
@@ -146,7 +146,7 @@ impl Transform {
                 place += length;
             }
         });
-        row.program.compile(plain.trim_ascii_end(), ROWS)
+        row.program.compile(plain.trim_ascii_end())
     }
 
     /// The length and the letter of the longest synonym that `text` begins with.

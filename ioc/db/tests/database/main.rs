@@ -8,6 +8,7 @@ mod loops;
 mod monitors;
 mod racing;
 mod scanning;
+mod scripted;
 mod synapps;
 
 use std::sync::mpsc::{Receiver, channel};

@@ -90,6 +90,10 @@ fn a_transform_has_the_numbers_of_the_string_calculations() {
         ("~0xFFFFFFFF", -4_294_967_296.0),
         ("NINT(D2R*R2S)+NINT(S2R*R2S)", 3601.0),
         ("B:=0;E:=2;C:=6;J:=8;1+@E*@(E+7.2)", 49.0),
+        ("C:=37.5;DBL(STR(C)[0,0])", 3.0),
+        ("C:=0;UNTIL(C:=C+2;C>6);D:=C", 1.0),
+        ("@(1+1):=5;C+D", 13.0),
+        ("ABS(NRNDM)<10", 1.0),
         ("P:=3;P*P", 9.0),
     ] {
         ioc.put("t.CLCA", expression);
@@ -97,7 +101,7 @@ fn a_transform_has_the_numbers_of_the_string_calculations() {
         assert_eq!((ioc.get("t.A"), ioc.alarm("t")), (expected, SOUND), "{expression}");
     }
     for (expression, malformed) in
-        [("ATAN(1/B)", 0.0), ("SQRT(-1)", 0.0), ("@16", 0.0), ("@@1", -1.0), ("1+", -1.0), ("Q", -1.0)]
+        [("1/B>1", 0.0), ("ATAN(1/B)", 0.0), ("SQRT(-1)", 0.0), ("@16", 0.0), ("@@1", -1.0), ("1+", -1.0), ("Q", -1.0)]
     {
         ioc.put("t.CLCA", expression);
         ioc.put("t.PROC", 1);
@@ -109,8 +113,8 @@ fn a_transform_has_the_numbers_of_the_string_calculations() {
 #[test]
 fn what_these_records_lack_is_refused_by_name() {
     for (record, error) in [
-        (r#"record(transform, t) { field(CLCC, "@1:=2;3") }"#, "assignment to `@`"),
-        (r#"record(transform, t) { field(CLCC, "LEN('x')") }"#, "no strings"),
+        (r#"record(transform, t) { field(CLCC, "@@1:=2;3") }"#, "no such variable"),
+        (r#"record(transform, t) { field(CLCC, "LEN(AA)") }"#, "no such variable"),
         (r#"record(swait, w) { field(CALC, "A+M") }"#, "no such variable"),
         (r#"record(swait, w) { field(INPA, "w.B") }"#, "give names in INAN"),
         (

@@ -4,7 +4,7 @@ use rtioc_db::breakpoints::Converted;
 use rtioc_db::menus::conversion;
 use rtioc_db::records::{
     Aai, Aao, Ai, Ao, Bi, BitField, Bo, Calcout, Int64in, Int64out, Longin, Longout, Lsi, Lso, Mbbi, MbbiDirect, Mbbo,
-    MbboDirect, SixteenStates, Stringin, Stringout, Waveform,
+    MbboDirect, Scalcout, SixteenStates, Stringin, Stringout, Waveform,
 };
 use rtioc_db::{Array, Cycle, Element, FieldType, ShortText, States, Transfer, Values, ValuesMut, convert};
 use rtioc_stream::{Class, Room, Slot, Value};
@@ -104,6 +104,27 @@ impl Streamed for Calcout {
 
     fn store(&self, slot: &Slot, _: bool, _: &mut Cycle) -> Option<Transfer> {
         self.val.set(real_of(slot)?);
+        Some(Transfer::Value)
+    }
+}
+
+impl Streamed for Scalcout {
+    fn room(&'static self, _: Class) -> Option<Room> {
+        Some(one())
+    }
+
+    fn load(&self, slot: &mut Slot, _: bool) -> bool {
+        match slot.class {
+            Class::Text => self.osv.with(|text| slot.push(Value::Text(text))),
+            _ => load_real(self.scripted.oval.get(), slot),
+        }
+    }
+
+    fn store(&self, slot: &Slot, _: bool, _: &mut Cycle) -> Option<Transfer> {
+        match slot.texts().next() {
+            Some(text) => self.sval.set(ShortText::new(text).as_bytes()),
+            None => self.scripted.val.set(real_of(slot)?),
+        }
         Some(Transfer::Value)
     }
 }

@@ -169,6 +169,11 @@ pub(super) fn random() -> f64 {
     ((mixed ^ mixed >> 31) >> 11) as f64 / (1u64 << 53) as f64
 }
 
+/// A number from the normal distribution about 0 with a deviation of 1, by the Box-Muller transform.
+pub(super) fn normal_random() -> f64 {
+    (-2.0 * (1.0 - random()).ln()).sqrt() * (std::f64::consts::TAU * random()).cos()
+}
+
 /// The nearest whole number, if that is from 0 and below `count`.
 #[inline(never)]
 pub(super) fn index(x: f64, count: u8) -> Option<usize> {

@@ -19,7 +19,7 @@ pub(super) enum Operand {
 }
 
 /// What can join two operands.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Infix {
     Add,
     Subtract,
@@ -54,7 +54,7 @@ pub(super) fn starts_with(text: &[u8], name: &str) -> bool {
     text.get(..name.len()).is_some_and(|head| head.eq_ignore_ascii_case(name.as_bytes()))
 }
 
-fn longest<T: Copy>(table: &[(&str, T)], text: &[u8]) -> Option<(T, usize)> {
+pub(super) fn longest<T: Copy>(table: &[(&str, T)], text: &[u8]) -> Option<(T, usize)> {
     let matches = table.iter().filter(|(name, _)| starts_with(text, name));
     matches.map(|&(name, meaning)| (meaning, name.len())).max_by_key(|&(_, len)| len)
 }
@@ -144,10 +144,22 @@ const TRANSFORM_OPERANDS: &[(&str, Operand)] = {
         ("NOT", Prefix(Unary::LongComplement)),
     ]
 };
-const TRANSFORM_OPERATORS: &[(&str, (Infix, u8))] =
+pub(super) const TRANSFORM_OPERATORS: &[(&str, (Infix, u8))] =
     &[(">?", (Infix::Call(Binary::Max), 3)), ("<?", (Infix::Call(Binary::Min), 3))];
 
 impl Infix {
+    #[inline]
+    pub fn apply(self, x: f64, y: f64) -> f64 {
+        match self {
+            Self::Add => x + y,
+            Self::Subtract => x - y,
+            Self::Multiply => x * y,
+            Self::Divide => x / y,
+            Self::Compare(relation) => relation.holds(x, y).into(),
+            Self::Call(function) => function.apply(x, y),
+        }
+    }
+
     fn in_transform(self) -> Self {
         Self::Call(match self {
             Self::Divide => Binary::Quotient,

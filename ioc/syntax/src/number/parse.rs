@@ -89,7 +89,7 @@ pub(crate) fn trim_start(text: &[u8]) -> &[u8] {
     split_while(text, is_space).1
 }
 
-fn split_while(text: &[u8], belongs: impl Fn(u8) -> bool) -> (&[u8], &[u8]) {
+pub(crate) fn split_while(text: &[u8], belongs: impl Fn(u8) -> bool) -> (&[u8], &[u8]) {
     text.split_at(text.iter().position(|&byte| !belongs(byte)).unwrap_or(text.len()))
 }
 

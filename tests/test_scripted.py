@@ -1,0 +1,110 @@
+"""scalcout and acalcout on real threads, with clients, saved settings and a serial port."""
+
+import pytest
+
+from instruments import serve_on_pty
+from probes import eventually, value
+
+
+def expect(running, expected):
+    eventually(lambda: {name: value(running, name) for name in expected} == expected)
+
+
+def elements(running, name):
+    return [float(word) for word in running.shell(f"dbgf {name}").split(":", 1)[1].split()]
+
+
+@pytest.mark.parametrize("kind", ["scalcout", "acalcout"])
+def test_wait_holds_the_forward_link_until_the_put_is_done(ioc, kind):
+    database = f"""record(busy, x) {{ field(ZNAM, 0) field(ONAM, 1) }} record(calc, n) {{ field(CALC, "VAL+1") }}
+        record({kind}, r) {{ field(CALC, A) field(OUT, "x CA") field(WAIT, Wait) field(FLNK, n) }}"""
+    running = ioc({"a.db": database})
+    expect(running, {"r.OUTV": "Ext PV OK"})
+    running.shell("dbpf r.A 1")
+    expect(running, {"x.RVAL": 1, "r.PACT": 1, "n": 0})
+    running.shell("dbpf x 0")
+    expect(running, {"x.RVAL": 0, "r.PACT": 0, "n": 1, "r.SEVR": "NO_ALARM"})
+    running.shell("dbpf r.WAIT NoWait\ndbpf r.A 1")
+    expect(running, {"x.RVAL": 1, "r.PACT": 0, "n": 2})
+
+
+def test_a_scan_thread_compiles_and_runs_them_without_allocating(ioc):
+    database = """record(stringout, word) { field(VAL, "v=2.5") }
+        record(waveform, wave) { field(FTVL, LONG) field(NELM, 5) field(INP, [0, 1, 4, 9, 16]) }
+        record(scalcout, author) { field(SCAN, ".1 second") field(CALC, "'BB:=DERIV(AA);AMAX(BB)'") field(OUT, a.CALC) }
+        record(scalcout, editor) { field(SCAN, ".1 second") field(CALC, "'KK:=AA;$P(CC,DBL(KK)*A)'") field(OUT, s.CALC) }
+        record(acalcout, a) { field(SCAN, ".1 second") field(NELM, 5) field(INAA, wave) }
+        record(scalcout, s) { field(SCAN, ".1 second") field(INAA, word) field(INPA, a) field(CC, "%.1f V") }
+        record(transform, t) { field(SCAN, ".1 second") field(INPA, s) field(CLCB, "DBL(STR(A)[0,0])") }"""
+    running = ioc({"a.db": database})
+    expect(running, {"s.SVAL": "20.0 V", "s.KK": "v=2.5", "t.B": 2})
+    assert running.shell("rtAllocationsShow").startswith("0 ")
+
+
+MONITORS = """
+import epics, time
+seen = {name: [] for name in ("s.SVAL", "s.BB", "a.AVAL", "a.BB")}
+def note(pvname, value, **_):
+    seen[pvname].append(value if isinstance(value, str) else list(value))
+def await_(condition):
+    deadline = time.monotonic() + 20
+    while not condition():
+        assert time.monotonic() < deadline, seen
+        time.sleep(0.01)
+def step(name, put, last):
+    epics.caput(name, put, wait=True)
+    await_(lambda: all(seen[name][-1] == value for name, value in last.items()))
+pvs = [epics.PV(name, callback=note, auto_monitor=True) for name in seen]
+await_(lambda: all(seen.values()))
+step("s.AA", "x", {"s.SVAL": "x!", "s.BB": "x"})
+step("s.AA", "x", {})
+step("s.AA", "y", {"s.SVAL": "y!", "s.BB": "y"})
+step("a.AA", [0, 3], {"a.AVAL": [0, 3], "a.BB": [0, -3]})
+step("a.AA", [0, 3.5], {"a.BB": [0, -3.5]})
+step("a.AA", [0, 4.5], {"a.AVAL": [0, 4.5]})
+assert (seen["s.SVAL"], seen["a.AVAL"]) == (["", "x!", "y!"], [[0, 0], [0, 3], [0, 4.5]]), seen
+"""
+
+
+def test_strings_and_arrays_are_posted_when_they_change(ioc):
+    database = """record(scalcout, s) { field(CALC, "BB:=AA;AA+'!'") }
+        record(acalcout, a) { field(NELM, 2) field(CALC, "BB:=-AA;AA") field(MDEL, 1) field(ADEL, 1) }"""
+    ioc({"a.db": database}).client(MONITORS)
+
+
+@pytest.mark.parametrize("passes", ["01", "1"])
+def test_autosave_brings_back_expressions_strings_and_arrays(ioc, passes):
+    database = "record(scalcout, s) {} record(acalcout, a) { field(NELM, 4) field(NUSE, 1) }"
+    puts = {"s.CALC": "AA+PRINTF('%.1f',B)+'" + "." * 30 + "'[0,0]", "s.AA": "is ", "s.B": 2, "s.OOPT": "Never"}
+    puts |= {"a.NUSE": 3, "a.LL": "[1, 2.5, 3]", "a.OCAL": "LL*2", "a.DOPT": "Use OCAL", "a.CALC": "SUM(LL)"}
+    restores = "".join(f"set_pass{number}_restoreFile s.sav\n" for number in passes)
+    script = f"on error continue\ndbLoadRecords main.db\n{restores}iocInit\ncreate_manual_set s.req\n"
+    running = ioc({"main.db": database, "s.req": "\n".join(sorted(puts))}, script)
+    running.shell("".join(f'dbpf {name} "{put}"\n' for name, put in puts.items()) + "manual_save s.req")
+    running.kill()
+    running.restart()
+    running.shell("dbpf s.PROC 1\ndbpf a.PROC 1")
+    assert [value(running, name) for name in ("s.SVAL", "s.OOPT", "a")] == ["is 2.0.", "Never", 6.5]
+    assert (elements(running, "a.LL"), elements(running, "a.OAV")) == ([1, 2.5, 3], [2, 5, 6])
+
+
+def test_an_scalcout_talks_to_a_serial_device(ioc):
+    heard = []
+
+    def talk(lines, send):
+        for line in lines:
+            heard.append(line)
+            send(b"a-reply-of-some-length 6.5\n")
+
+    path, _tty = serve_on_pty(talk)
+    protocol = 'Terminator = LF; p { out "%s %.2f %d"; in "%s %f"; }'
+    database = """record(scalcout, s) {
+        field(DTYP, stream) field(OUT, "@p.proto p S0") field(CALC, A) field(DOPT, "Use OCAL") field(OCAL, "STR(A)[0,2]+AA")
+        field(AA, V)
+    }"""
+    script = f"drvAsynSerialPortConfigure(S0, {path})\ndbLoadRecords(main.db)\niocInit\n"
+    running = ioc({"p.proto": protocol, "main.db": database}, script)
+    running.shell("dbpf s.A 2.75")
+    expect(running, {"s.SVAL": "a-reply-of-some-length", "s": 6.5, "s.PACT": 0, "s.SEVR": "NO_ALARM"})
+    assert heard == [b"2.7V 2.70 2\n"]
+    assert running.shell("rtAllocationsShow").startswith("0 ")
