@@ -5,6 +5,7 @@
 mod include;
 mod place;
 mod reader;
+mod sections;
 mod value;
 
 pub use place::{Place, Places};
@@ -19,6 +20,9 @@ pub const MAX_INCLUDE_DEPTH: usize = 32;
 
 /// The most files that one load may include.
 pub const MAX_INCLUDES: usize = 10_000;
+
+/// The most `substitute` lines that one load may read.
+const MAX_SUBSTITUTES: usize = 10_000;
 
 /// What receives the statements of a file, in order.
 pub trait Sink {

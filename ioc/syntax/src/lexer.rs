@@ -80,7 +80,12 @@ impl Fault {
 
 impl<'a> Lexer<'a> {
     pub fn new(text: &'a str) -> Self {
-        Self { text, at: 0, line: 1, line_start: 0 }
+        Self::from_line(1, text)
+    }
+
+    /// For a part of a file, which begins with this line.
+    pub fn from_line(line: u32, text: &'a str) -> Self {
+        Self { text, at: 0, line, line_start: 0 }
     }
 
     /// Skips white space and comments, and returns the next byte.

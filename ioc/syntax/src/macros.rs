@@ -24,6 +24,8 @@ pub const MAX_DEPTH: usize = 100;
 pub struct Macros {
     outermost: Scope,
     inner: Vec<Scope>,
+    /// What a template's own `substitute` lines have defined.
+    substituted: Scope,
     uses_environment: bool,
 }
 
@@ -106,6 +108,14 @@ impl Macros {
         let mut items: Vec<_> = self.outermost.iter().map(item).collect();
         items.sort();
         items.join(",")
+    }
+
+    /// Applies a template's `substitute` line. In these values a macro's own name means what it did before any such
+    /// line, because msi leaves that reference for the IOC to expand.
+    pub(crate) fn substitute(&mut self, definitions: &str) {
+        let mut layer = Self { outermost: std::mem::take(&mut self.substituted), ..Self::default() };
+        layer.define_all(definitions);
+        self.substituted = layer.outermost;
     }
 
     /// Begins a scope, whose definitions hide those outside it.

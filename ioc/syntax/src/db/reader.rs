@@ -1,10 +1,12 @@
 //! The grammar of database files, with recovery from errors.
 
+use std::borrow::Cow;
 use std::ops::RangeInclusive;
 use std::path::Path;
 
 use super::include::Includes;
-use super::{Options, Place, Places, Refusal, Sink, value};
+use super::sections::Rest;
+use super::{MAX_SUBSTITUTES, Options, Place, Places, Refusal, Sink, value};
 use crate::diagnostic::MAX_ERRORS;
 use crate::lexer::{Fault, Lexer, NAMES, Parsed, Word};
 use crate::macros::{Expanded, Macros};
@@ -31,7 +33,9 @@ const AT_TOP: [&str; 6] = ["record", "grecord", "alias", "include", "path", "add
 const IN_RECORD: [&str; 4] = ["field", "info", "alias", "include"];
 
 pub(super) struct Reader<'a, S> {
-    macros: &'a Macros,
+    macros: Cow<'a, Macros>,
+    /// How many `substitute` lines have changed them.
+    substitutes: usize,
     sink: &'a mut S,
     places: &'a mut Places,
     includes: Includes,
@@ -39,7 +43,7 @@ pub(super) struct Reader<'a, S> {
     errors: Vec<(Vec<u32>, Diagnostic)>,
 }
 
-/// A file that is being read.
+/// A file that is being read, and the part of it that is expanded.
 struct File<'a> {
     index: usize,
     source: &'a Source,
@@ -55,7 +59,8 @@ struct Record<'a> {
 
 impl<'a, S: Sink> Reader<'a, S> {
     pub fn new(options: Options<'a>, sink: &'a mut S, places: &'a mut Places) -> Self {
-        Self { macros: options.macros, sink, places, includes: Includes::new(options.include_path), errors: Vec::new() }
+        let (macros, includes) = (Cow::Borrowed(options.macros), Includes::new(options.include_path));
+        Self { macros, substitutes: 0, sink, places, includes, errors: Vec::new() }
     }
 
     pub fn load(&mut self, name: &str) {
@@ -75,14 +80,54 @@ impl<'a, S: Sink> Reader<'a, S> {
         if errors.is_empty() { Ok(()) } else { Err(errors) }
     }
 
-    fn top_level(&mut self, file: &File<'_>) {
-        let mut lexer = Lexer::new(&file.expanded.text);
+    fn top_level(&mut self, index: usize, source: &Source) {
+        let mut rest = Rest::new(source.text(), 1);
+        while !self.has_stopped() {
+            let file = File { index, source, expanded: &Expanded::from_line(rest.line, rest.section(), &self.macros) };
+            let stale_after = self.statements(&file);
+            self.report_macros(&file, stale_after.unwrap_or(u32::MAX));
+            if let Some(line) = stale_after {
+                rest.skip_through(line);
+                continue;
+            }
+            let Some(directive) = rest.next_directive() else { break };
+            if let Err(fault) = directive.and_then(|definitions| self.substitute(definitions)) {
+                self.report(&file, fault.span, Diagnostic::error(fault.message));
+            }
+        }
+    }
+
+    /// Stops after an include that has changed the macros, and returns its line.
+    fn statements(&mut self, file: &File<'_>) -> Option<u32> {
+        let (mut lexer, substitutes) = (file.expanded.lexer(), self.substitutes);
         while lexer.peek().is_some() && !self.has_stopped() {
             let start = lexer;
             if let Err(fault) = self.statement(file, &mut lexer) {
                 self.recover(file, &mut lexer, start, *fault, None);
             }
+            if self.substitutes != substitutes {
+                let line = lexer.span(0).line;
+                if lexer.peek().is_some() && lexer.span(0).line == line {
+                    self.fault(
+                        file,
+                        *lexer.expected("the end of the line, after an include that changes macros"),
+                        None,
+                    );
+                }
+                return Some(line);
+            }
         }
+        None
+    }
+
+    fn substitute(&mut self, definitions: Word<'_>) -> Parsed<()> {
+        if self.substitutes == MAX_SUBSTITUTES {
+            let message = format!("one load may have at most {MAX_SUBSTITUTES} `substitute` lines");
+            return Err(Fault::new(definitions.span, message, None));
+        }
+        self.substitutes += 1;
+        self.macros.to_mut().substitute(&definitions.text.replace("\\\"", "\""));
+        Ok(())
     }
 
     fn statement(&mut self, file: &File<'_>, lexer: &mut Lexer<'_>) -> Parsed<()> {
@@ -104,6 +149,10 @@ impl<'a, S: Sink> Reader<'a, S> {
                 let node = parser.node(0)?;
                 *lexer = parser.lexer;
                 self.definition(file, node, parser);
+            }
+            "substitute" => {
+                let message = "`substitute` needs a line of its own, with its definitions in double quotes";
+                return Err(Fault::new(keyword.span, message, None));
             }
             other if IN_RECORD.contains(&other) => {
                 return Err(Fault::new(keyword.span, format!("`{other}` is outside any record"), None));
@@ -180,12 +229,14 @@ impl<'a, S: Sink> Reader<'a, S> {
                 }
             }
             "include" => {
-                self.include(file, lexer.word(&NAMES, "a file's name")?, |this, file| {
-                    let mut lexer = Lexer::new(&file.expanded.text);
-                    this.body(file, &mut lexer, record);
-                    if lexer.peek().is_some() {
-                        this.fault(file, *lexer.expected("`field`, `info` or `alias`"), Some(record.name));
-                    }
+                self.include(file, lexer.word(&NAMES, "a file's name")?, |this, index, source| {
+                    this.whole(index, source, |this, file| {
+                        let mut lexer = file.expanded.lexer();
+                        this.body(file, &mut lexer, record);
+                        if lexer.peek().is_some() {
+                            this.fault(file, *lexer.expected("`field`, `info` or `alias`"), Some(record.name));
+                        }
+                    });
                 });
             }
             _ => return Err(unknown(keyword, IN_RECORD)),
@@ -223,10 +274,12 @@ impl<'a, S: Sink> Reader<'a, S> {
         }
         let name = Word { text: &child.args[0], span: child.arg_spans[0] };
         let is_replaced = child.keyword == "include"
-            && self.include(file, name, |this, file| {
-                let mut parser = tree::Parser::new(Lexer::new(&file.expanded.text), tree::DBD_LISTS);
-                parser.file().into_iter().for_each(|child| this.child(file, child, grammar, children));
-                parser.faults.into_iter().for_each(|fault| this.fault(file, fault, None));
+            && self.include(file, name, |this, index, source| {
+                this.whole(index, source, |this, file| {
+                    let mut parser = tree::Parser::new(file.expanded.lexer(), tree::DBD_LISTS);
+                    parser.file().into_iter().for_each(|child| this.child(file, child, grammar, children));
+                    parser.faults.into_iter().for_each(|fault| this.fault(file, fault, None));
+                });
             });
         if !is_replaced {
             children.push(child);
@@ -234,7 +287,7 @@ impl<'a, S: Sink> Reader<'a, S> {
     }
 
     /// Runs `read` on the file that `name` asks for, and tells whether it did.
-    fn include(&mut self, file: &File<'_>, name: Word<'_>, read: impl FnOnce(&mut Self, &File<'_>)) -> bool {
+    fn include(&mut self, file: &File<'_>, name: Word<'_>, read: impl FnOnce(&mut Self, usize, &Source)) -> bool {
         if file.expanded.failed_within(name.span.line, name.span.line) || self.has_stopped() {
             return false;
         }
@@ -244,7 +297,12 @@ impl<'a, S: Sink> Reader<'a, S> {
         })
     }
 
-    fn open(&mut self, name: &str, at: Place, read: impl FnOnce(&mut Self, &File<'_>)) -> Result<bool, Diagnostic> {
+    fn open(
+        &mut self,
+        name: &str,
+        at: Place,
+        read: impl FnOnce(&mut Self, usize, &Source),
+    ) -> Result<bool, Diagnostic> {
         let Some((source, path)) = self.includes.open(name, |name| self.sink.is_built_in(name))? else {
             return Ok(false);
         };
@@ -258,16 +316,25 @@ impl<'a, S: Sink> Reader<'a, S> {
         source: &Source,
         path: Option<&Path>,
         included_at: Place,
-        read: impl FnOnce(&mut Self, &File<'_>),
+        read: impl FnOnce(&mut Self, usize, &Source),
     ) -> Result<(), Diagnostic> {
         let index = self.places.add(source.name(), path, included_at);
         let index = index.ok_or_else(|| Diagnostic::error("over a million different files have been loaded"))?;
-        let file = File { index, source, expanded: &Expanded::new(source.text(), self.macros) };
-        for Fault { span, message, hint } in &file.expanded.faults {
-            self.report(&file, *span, Diagnostic::error(message).hint(hint.clone()));
-        }
-        read(self, &file);
+        read(self, index, source);
         Ok(())
+    }
+
+    /// Runs `read` on a file that is included within a statement, where the macros cannot change.
+    fn whole(&mut self, index: usize, source: &Source, read: impl FnOnce(&mut Self, &File<'_>)) {
+        let file = File { index, source, expanded: &Expanded::new(source.text(), &self.macros) };
+        self.report_macros(&file, u32::MAX);
+        read(self, &file);
+    }
+
+    fn report_macros(&mut self, file: &File<'_>, last_line: u32) {
+        for Fault { span, message, hint } in file.expanded.faults.iter().filter(|fault| fault.span.line <= last_line) {
+            self.report(file, *span, Diagnostic::error(message).hint(hint.clone()));
+        }
     }
 
     /// Offers a statement to the sink, unless a macro in it failed. Tells whether the sink took it.

@@ -54,12 +54,20 @@ struct Reference<'t> {
     len: usize,
 }
 
+#[derive(PartialEq)]
+enum Origin {
+    /// An enclosing reference; this is the index in `scoped`.
+    Reference(usize),
+    Template,
+    Caller,
+}
+
 pub(super) struct Expander<'m> {
     macros: &'m Macros,
     /// The definitions that enclosing references carry, innermost last.
     scoped: Vec<(String, String)>,
-    /// The macros being expanded: each one's name, and its index in `scoped` if it is from there.
-    active: Vec<(String, Option<usize>)>,
+    /// The macros being expanded: each one's name, and where it is defined.
+    active: Vec<(String, Origin)>,
     /// How many more bytes may be handled. Counting work rather than output also stops a blow-up of empty values.
     fuel: usize,
 }
@@ -139,12 +147,10 @@ impl<'m> Expander<'m> {
         }
 
         self.spend(self.scoped.len() + self.active.len())?;
-        let index = self.scoped.iter().rposition(|(inner, _)| *inner == name);
-        let value = index.map(|index| Cow::Owned(self.scoped[index].1.clone())).or_else(|| self.macros.get(&name));
-        let Some(value) = value else {
+        let Some((value, origin)) = self.look_up(&name) else {
             return self.translate(reference.default.ok_or(Cause::Undefined(name))?, depth, out);
         };
-        let entry = (name, index);
+        let entry = (name, origin);
         if self.active.contains(&entry) {
             return Err(Cause::Recursive(entry.0));
         }
@@ -152,6 +158,18 @@ impl<'m> Expander<'m> {
         let result = self.translate(&value, depth, out);
         self.active.pop();
         result
+    }
+
+    fn look_up(&self, name: &str) -> Option<(Cow<'m, str>, Origin)> {
+        if let Some(index) = self.scoped.iter().rposition(|(inner, _)| inner == name) {
+            return Some((Cow::Owned(self.scoped[index].1.clone()), Origin::Reference(index)));
+        }
+        let is_within_itself =
+            || self.active.iter().any(|(outer, origin)| outer == name && *origin == Origin::Template);
+        match self.macros.substituted.get(name) {
+            Some(value) if !is_within_itself() => Some((Cow::Borrowed(value), Origin::Template)),
+            _ => Some((self.macros.get(name)?, Origin::Caller)),
+        }
     }
 
     fn translated(&mut self, text: &str, depth: usize) -> Result<String, Cause> {

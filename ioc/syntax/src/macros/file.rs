@@ -6,11 +6,12 @@ use super::expand::{Expander, Quoting};
 use super::{Cause, Macros};
 use crate::Span;
 use crate::diagnostic::MAX_ERRORS;
-use crate::lexer::Fault;
+use crate::lexer::{Fault, Lexer};
 
 /// Every line keeps its number. A text without `$` is not copied.
 pub(crate) struct Expanded<'a> {
     pub text: Cow<'a, str>,
+    first_line: u32,
     /// The references that failed, in order. Those in comments do not count.
     pub faults: Vec<Fault>,
     replacements: Vec<Replacement>,
@@ -23,13 +24,18 @@ struct Replacement {
 
 impl<'a> Expanded<'a> {
     pub fn new(text: &'a str, macros: &Macros) -> Self {
-        let mut expanded = Self { text: Cow::Borrowed(text), faults: Vec::new(), replacements: Vec::new() };
+        Self::from_line(1, text, macros)
+    }
+
+    /// Expands a part of a file, which begins with this line.
+    pub fn from_line(first_line: u32, text: &'a str, macros: &Macros) -> Self {
+        let mut expanded = Self { text: Cow::Borrowed(text), first_line, faults: Vec::new(), replacements: Vec::new() };
         if !text.contains('$') {
             return expanded;
         }
         let mut expander = Expander::new(macros, text.len());
         let mut out = String::with_capacity(text.len());
-        for (number, line) in (1..).zip(text.split('\n')) {
+        for (number, line) in (first_line..).zip(text.split('\n')) {
             if !line.contains('$') {
                 out.push_str(line);
             } else if !expanded.line(number, line, macros, &mut expander, &mut out) {
@@ -40,6 +46,11 @@ impl<'a> Expanded<'a> {
         }
         expanded.text = Cow::Owned(out);
         expanded
+    }
+
+    /// A cursor at its start.
+    pub fn lexer(&self) -> Lexer<'_> {
+        Lexer::from_line(self.first_line, &self.text)
     }
 
     /// Where a span of the expanded text came from. Any part of a macro's value stands for the whole reference.

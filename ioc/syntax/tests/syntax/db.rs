@@ -234,3 +234,35 @@ proptest! {
         prop_assert_eq!(count("ai r"), count("end"));
     }
 }
+
+#[test]
+fn a_substitute_line_defines_macros_for_all_that_follows() {
+    let main = r#"substitute "N=1, LATE=$(M=none)"
+        include "channel.db"
+        substitute "N=2,M=\"a, b\"" # note
+        include "channel.db"
+        include "more.db"
+        record(ai, "$(FROM_MORE)$(N)")"#;
+    let channel = r#"record(ai, "ch$(N)") { field(DESC, "$(LATE)") }"#;
+    let load = load([("main.db", main), ("channel.db", channel), ("more.db", "substitute \"FROM_MORE=last,N=3\"\r\n")]);
+    assert_eq!(load.errors, []);
+    assert_eq!(load.log.heard.join("; "), "ai ch1; DESC=none; end; ai ch2; DESC=a, b; end; ai last3; end");
+}
+
+#[test]
+fn a_substituted_macro_may_extend_the_callers() {
+    let text = "substitute \"R=$(R)1:\"\nrecord(ai, $(R)x)\nsubstitute \"R=$(R)2:\"\nrecord(ai, $(R)x)";
+    assert_eq!(read(text, "R=roi"), (["ai roi1:x", "end", "ai roi2:x", "end"].map(String::from).into(), vec![]));
+    assert_eq!(summaries(&read(text, "").1), ["2:12 macro `R` is not defined", "4:12 macro `R` is not defined"]);
+}
+
+#[test]
+fn a_faulty_substitute_line_is_refused_at_its_place() {
+    let (heard, errors) = read("substitute \"A=1\" x\n\nsubstitute \"A=2\nsubstitute A\nrecord(ai, a)", "");
+    assert_eq!(heard, ["ai a", "end"]);
+    assert_eq!(errors.iter().filter_map(Diagnostic::position).collect::<Vec<_>>(), [(1, 18), (3, 12), (4, 1)]);
+    let shared_line = load([("main.db", "include \"b.db\" record(ai, $(A=old))"), ("b.db", "substitute \"A=new\"")]);
+    assert!(shared_line.log.heard.is_empty() && shared_line.errors[0].message().contains("changes macros"));
+    let (_, errors) = read(&"substitute \"A=1\"\n".repeat(10_001), "");
+    assert_eq!(summaries(&errors), ["10001:12 one load may have at most 10000 `substitute` lines"]);
+}
