@@ -3,6 +3,7 @@
 //! It is no promise to anyone else.
 
 mod complaints;
+mod completions;
 mod guard;
 pub mod net;
 mod output;
@@ -11,6 +12,7 @@ mod service;
 mod sockets;
 
 pub use complaints::Complaints;
+pub use completions::{Completions, Ticket};
 pub use guard::{Guard, audit_line, log_audit};
 pub use output::{Output, Spare};
 pub use reactor::write_in_pieces;

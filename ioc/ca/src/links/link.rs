@@ -12,6 +12,7 @@ use rtioc_syntax::link::Process;
 
 use super::Hub;
 use super::worker::Order;
+use crate::shared::{Completions, Ticket};
 use crate::target::Target;
 
 /// The digits after the point when a real becomes text. As in Base, neither end's PREC has a say.
@@ -23,6 +24,7 @@ pub struct Link {
     /// The field, if it is in this IOC.
     pub(super) target: Option<Target>,
     pub(super) owner: Owner,
+    pub(super) completions: Completions,
     db: &'static Database,
     hub: Arc<Hub>,
     itself: Weak<Self>,
@@ -69,7 +71,7 @@ pub(super) struct Outgoing {
     is_text: bool,
     count: u64,
     pub sequence: u64,
-    pub completes: bool,
+    pub ticket: Ticket,
 }
 
 impl Link {
@@ -81,7 +83,18 @@ impl Link {
         owner: Owner,
     ) -> Arc<Self> {
         let (name, view, replaced) = (name.into(), TripleBuffer::new(View::default), AtomicU64::new(0));
-        Arc::new_cyclic(|itself| Self { name, target, owner, db, hub, itself: itself.clone(), view, replaced })
+        let completions = Completions::default();
+        Arc::new_cyclic(|itself| Self {
+            name,
+            target,
+            owner,
+            completions,
+            db,
+            hub,
+            itself: itself.clone(),
+            view,
+            replaced,
+        })
     }
 
     /// The value as a number, unless there is none or it is INVALID.
@@ -141,7 +154,7 @@ impl Link {
         }
         let puts = TripleBuffer::new(|| {
             let (numbers, texts) = (resident(field_type, most_numbers), resident(FieldType::String, most_texts));
-            Outgoing { numbers, texts, is_text: false, count: 0, sequence: 0, completes: false }
+            Outgoing { numbers, texts, is_text: false, count: 0, sequence: 0, ticket: Ticket::default() }
         });
         Some(Arc::new(Slot { puts, most_numbers, most_texts, taken: AtomicU64::new(0), written: AtomicU64::new(0) }))
     }
@@ -178,7 +191,7 @@ impl Link {
                 if put.is_text { (&mut put.texts, slot.most_texts) } else { (&mut put.numbers, slot.most_numbers) };
             convert(values, room.resized(values.len().min(most)), PRECISION).map_err(|_| AllHeld)?;
             (put.count, put.sequence) = (slot.written.fetch_add(1, Relaxed) + 1, self.hub.puts.fetch_add(1, Relaxed));
-            put.completes = completes;
+            put.ticket = self.completions.write(completes);
             Ok(())
         });
         filled.map_err(|AllHeld| LinkFault)?;
@@ -206,6 +219,10 @@ impl LinkSupport for Link {
 
     fn write(&self, _: &mut Cycle, values: Values<'_>, completes: bool) -> Result<bool, LinkFault> {
         self.put(values, completes).map(|()| completes)
+    }
+
+    fn is_putting(&self) -> bool {
+        self.completions.is_pending()
     }
 
     fn forward(&self, _: &mut Cycle) {

@@ -1,5 +1,6 @@
 //! CA links to this IOC's own records. They act as a client does, with no network between.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use rtioc_db::{Event, Events, FieldType, OwnedValues, Progress, Put, PutData, TapId, Values};
@@ -34,7 +35,7 @@ impl Worker {
         let tap = link.follows(shape.1).then(|| self.listener().subscribe(channel));
         let gates = target.filters.as_ref().map(|filters| filters.gates.clone()).unwrap_or_default();
         let route = Route::Local(Local { target, tap, gates, version: 0, queued_puts: 0 });
-        let key = self.entries.insert(Entry { link, route, owes_completion: false });
+        let key = self.entries.insert(Entry { link, route, awaited: VecDeque::new() });
         if let Some(tap) = tap {
             self.by_tap.entry(tap).or_default().push(key);
             self.take_event(key, channel.snapshot(Events::PROPERTY));

@@ -1,6 +1,6 @@
 //! The thread behind the links: what it does for every link, wherever the target is.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::io;
 use std::sync::{Arc, PoisonError, mpsc};
 use std::time::Duration;
@@ -15,7 +15,7 @@ use super::link::{Link, Outgoing, Owner, View};
 use super::local::Local;
 use crate::client::{ChannelId, Client};
 use crate::config::ClientConfig;
-use crate::shared::Complaints;
+use crate::shared::{Complaints, Ticket};
 
 const RING_EVENTS: usize = 8192;
 /// How soon to look again at what could not be done: a put to a slow server, or processing while the IOC is paused.
@@ -56,8 +56,8 @@ pub struct Worker {
 pub struct Entry {
     pub link: Arc<Link>,
     pub route: Route,
-    /// Its record stays active until a put ends.
-    pub owes_completion: bool,
+    /// The puts under way whose ends its record will hear of, oldest first.
+    pub awaited: VecDeque<Ticket>,
 }
 
 pub enum Route {
@@ -136,9 +136,9 @@ impl Worker {
         // This takes the lock set, so whoever was filling the slot has finished.
         self.announce(&link);
         if let Some(lost) = slot.and_then(|slot| link.take_put(&slot)) {
-            self.entries[key].owes_completion |= lost.completes;
+            self.entries[key].note(&lost);
         }
-        self.complete(key);
+        self.complete_all(key);
         self.changed(key);
     }
 
@@ -160,10 +160,11 @@ impl Worker {
         }
     }
 
-    /// Resumes the link's record, if it waits for a put.
+    /// Ends the oldest put that the link's record waits for, and resumes the record.
     pub fn complete(&mut self, key: usize) {
         let entry = &mut self.entries[key];
-        if let Some(record) = entry.link.record().filter(|_| std::mem::take(&mut entry.owes_completion)) {
+        if let Some((ticket, record)) = entry.awaited.pop_front().zip(entry.link.record()) {
+            entry.link.completions.end(ticket);
             self.db.complete(record);
         }
     }
@@ -183,7 +184,7 @@ impl Worker {
         } else {
             let id = self.client.open(&link.name);
             self.by_channel.insert(id, key);
-            self.entries.insert(Entry { link, route: Route::Remote(id), owes_completion: false });
+            self.entries.insert(Entry { link, route: Route::Remote(id), awaited: VecDeque::new() });
         }
     }
 
@@ -191,7 +192,7 @@ impl Worker {
         if let Some(last) = self.take_put(key) {
             self.send(key, last);
         }
-        self.complete(key);
+        self.complete_all(key);
         let Entry { link, route, .. } = self.entries.remove(key);
         self.by_record.entry(link.record().map(Record::id)).or_default().retain(|&other| other != key);
         match route {
@@ -232,12 +233,16 @@ impl Worker {
     }
 
     fn send(&mut self, key: usize, put: Outgoing) {
-        let (entry, completes) = (&mut self.entries[key], put.completes);
-        entry.owes_completion |= completes;
+        let entry = &mut self.entries[key];
+        let completes = entry.note(&put);
         match entry.route {
             Route::Local(_) => self.put_locally(key, put.into_values(), completes),
             Route::Remote(id) => self.client.write(id, put.into_values().as_values(), completes),
         }
+    }
+
+    fn complete_all(&mut self, key: usize) {
+        (0..self.entries[key].awaited.len()).for_each(|_| self.complete(key));
     }
 
     fn announce(&self, link: &Link) {
@@ -254,5 +259,14 @@ impl Worker {
             Route::Local(_) => Some("this IOC".into()),
             Route::Remote(id) => self.client.connection(id).map(|connection| connection.server.to_string()),
         }
+    }
+}
+
+impl Entry {
+    /// Takes note of a put, and says whether its end is awaited.
+    fn note(&mut self, put: &Outgoing) -> bool {
+        let completes = self.link.completions.take(put.ticket);
+        self.awaited.extend(completes.then_some(put.ticket));
+        completes
     }
 }

@@ -63,6 +63,12 @@ pub trait LinkSupport: Send + Sync {
     /// Queues a put. With `completes`, returns whether it will call [`Database::complete`] when the put is done.
     fn write(&self, cycle: &mut Cycle, values: Values<'_>, completes: bool) -> Result<bool, LinkFault>;
 
+    /// Whether the latest put that will call [`Database::complete`] has yet to end. A record that waits for several
+    /// links asks each. Must not allocate or wait.
+    fn is_putting(&self) -> bool {
+        false
+    }
+
     /// Queues a request to process the target.
     fn forward(&self, _cycle: &mut Cycle) {}
 

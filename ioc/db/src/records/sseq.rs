@@ -1,7 +1,4 @@
 //! The sequence of numbers and strings, which can wait for its puts.
-//!
-//! A link says that a put is done, but not which put. So puts that are under way together are counted, and they must
-//! all be due before the same step.
 
 use std::task::{Poll, ready};
 
@@ -29,11 +26,6 @@ pub(crate) struct Progress {
     is_delaying: Field<bool>,
     /// Whether the next step waits only for its callback.
     is_due: Field<bool>,
-    /// The puts that are not done, and the step that waits for them.
-    puts: Field<u8>,
-    barrier: Field<u8>,
-    /// The puts that a second ABORT has given up, and that are not known to be done.
-    abandoned: Field<u8>,
 }
 
 impl RecordType for Sseq {
@@ -49,10 +41,6 @@ impl RecordType for Sseq {
             } else if !step.source.load(&step.number) {
                 step.number.set(step.string.with(leading_number));
             }
-        }
-        if self.selector.selm.get() == Selection::All && self.has_staggered_waits(self.useful(ALL_STEPS)) {
-            let why = "puts that are under way together must be waited for after the same step";
-            return Err(InitError::new("SELM", format!("staggered WAIT fields are not supported: {why}")));
         }
         Ok(())
     }
@@ -116,11 +104,11 @@ impl RecordType for Sseq {
         false
     }
 
-    fn on_completions(&self, count: u8, cycle: &mut Cycle) {
-        let Progress { puts, abandoned, .. } = &self.progress;
-        abandoned.set(abandoned.get().saturating_sub(count.saturating_sub(puts.get())));
-        if puts.update(puts.get().saturating_sub(count)) && puts.get() == 0 {
-            self.stop_waiting(cycle);
+    fn on_completions(&self, _: u8, cycle: &mut Cycle) {
+        for (_, step) in self.awaited() {
+            if step.destination.with_support(|support| support.is_putting()) != Some(true) {
+                cycle.show(&step.waiting, 0);
+            }
         }
     }
 }
@@ -131,7 +119,7 @@ impl Sseq {
         if selector.selm.get() != Selection::All {
             let _alarm_is_raised = cycle.read_into(&selector.sell, &selector.seln);
         }
-        let mut chosen = self.useful(match (selector.selm.get(), selector.seln.get()) {
+        let chosen = self.useful(match (selector.selm.get(), selector.seln.get()) {
             (Selection::All, _) => ALL_STEPS,
             (Selection::Mask, mask) => mask,
             (_, number) if usize::from(number) <= STEPS => 1 << number >> 1,
@@ -140,10 +128,6 @@ impl Sseq {
                 0
             }
         });
-        if self.has_staggered_waits(chosen) {
-            cycle.fail(Status::Soft, Some(literal!("staggered WAITs are not supported")));
-            chosen = 0;
-        }
         self.progress.steps_left.set(chosen);
     }
 
@@ -153,13 +137,13 @@ impl Sseq {
         let next = || self.steps.among(progress.steps_left.get().into()).next();
         if let (true, Some((index, step))) = (progress.is_due.update(false), next()) {
             progress.steps_left.set(progress.steps_left.get() & !(1 << index));
-            self.take(index, step, cycle);
+            self.take(step, cycle);
         }
-        let is_putting = progress.puts.get() > 0;
+        let barrier = self.awaited().map(|(index, step)| step.barrier(index)).min();
         match next() {
-            None if !is_putting => return Poll::Ready(()),
+            None if barrier.is_none() => return Poll::Ready(()),
             None => {}
-            Some((index, _)) if progress.is_delaying.get() || is_putting && index >= progress.barrier.get().into() => {}
+            Some((index, _)) if progress.is_delaying.get() || barrier.is_some_and(|first| index >= first) => {}
             Some((_, step)) if step.delay.get() > 0.0 => {
                 progress.is_delaying.set(true);
                 cycle.start_timer(step.delay.get());
@@ -174,18 +158,11 @@ impl Sseq {
         cycle.resume_after(0.0);
     }
 
-    fn take(&self, index: usize, step: &StringStep, cycle: &mut Cycle) {
+    fn take(&self, step: &StringStep, cycle: &mut Cycle) {
         let _alarm_is_raised = self.fetch(step, cycle);
-        let (progress, waits) = (&self.progress, step.waits());
+        let waits = step.waits();
         match step.send(waits, cycle) {
-            Ok(true) => {
-                progress.puts.set(progress.puts.get() + 1);
-                progress.barrier.set(step.barrier(index) as u8);
-                cycle.show(&step.waiting, 1);
-                if progress.abandoned.update(0) {
-                    cycle.raise_with(Status::State, Severity::Minor, Some(literal!("an abandoned put may end a wait")));
-                }
-            }
+            Ok(true) => cycle.show(&step.waiting, 1),
             Err(_) if waits => self.begin_abort(cycle),
             Ok(false) | Err(_) => {}
         }
@@ -224,10 +201,7 @@ impl Sseq {
             self.abort.set(0);
             return Err(PutError::Refused("there is no sequence to abort"));
         } else if self.aborting.get() != 0 {
-            let Progress { puts, abandoned, .. } = &self.progress;
-            abandoned.set(abandoned.get().saturating_add(puts.get()));
-            puts.set(0);
-            self.stop_waiting(cycle);
+            self.awaited().for_each(|(_, step)| cycle.show(&step.waiting, 0));
         }
         self.begin_abort(cycle);
         cycle.resume_after(0.0);
@@ -240,24 +214,15 @@ impl Sseq {
         cycle.show(&self.aborting, 1);
     }
 
-    fn stop_waiting(&self, cycle: &mut Cycle) {
-        self.steps.present().for_each(|(_, step)| cycle.show(&step.waiting, 0));
+    /// The steps whose puts are under way, and have not been given up.
+    fn awaited(&self) -> impl Iterator<Item = (usize, &'static StringStep)> {
+        self.steps.present().filter(|(_, step)| step.waiting.get() != 0)
     }
 
     /// Those of `steps` that have a link.
     fn useful(&self, steps: u16) -> u16 {
         let has_link = |step: &StringStep| !step.source.is_constant() || !step.destination.is_constant();
         self.steps.among(steps.into()).filter(|(_, step)| has_link(step)).fold(0, |mask, (index, _)| mask | 1 << index)
-    }
-
-    /// Whether two puts would be under way together, and be due before different steps.
-    fn has_staggered_waits(&self, steps: u16) -> bool {
-        let mut due_before = 0;
-        self.steps.among(steps.into()).filter(|(_, step)| step.waits()).any(|(index, step)| {
-            let barrier = (steps >> step.barrier(index) << step.barrier(index)).trailing_zeros() as usize;
-            let earlier = std::mem::replace(&mut due_before, barrier);
-            index < earlier && barrier != earlier
-        })
     }
 
     fn spell(&self, number: f64) -> ShortText {

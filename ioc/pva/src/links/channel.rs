@@ -334,6 +334,7 @@ impl Context {
 /// Resumes a record that waits for this put.
 fn finish(link: &Link, put: &Outgoing, context: &Context) {
     if put.completes {
+        link.completions.end(put.ticket);
         context.db.complete(link.record);
     }
 }

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 
+use rtioc_ca::shared::{Completions, Ticket};
 use rtioc_db::{
     Cycle, Database, Direction, FieldType, LinkFault, LinkRequest, LinkSupport, Metadata, OwnedValues, Range, Record,
     Severity, Shape, ShortText, Stamp, Status, TakeValues, TimeStamp, Values,
@@ -22,6 +23,7 @@ pub struct Link {
     pub settings: Settings,
     pub record: &'static Record,
     pub direction: Direction,
+    pub completions: Completions,
     field: &'static str,
     hub: Arc<Hub>,
     itself: Weak<Self>,
@@ -49,7 +51,7 @@ struct Slot {
     field_type: Option<FieldType>,
     count: u64,
     sequence: u64,
-    completes: bool,
+    ticket: Ticket,
 }
 
 /// A put that the worker has taken.
@@ -57,6 +59,7 @@ pub struct Outgoing {
     /// `None` only processes.
     pub values: Option<OwnedValues>,
     pub sequence: u64,
+    pub ticket: Ticket,
     pub completes: bool,
 }
 
@@ -66,6 +69,7 @@ impl Link {
             settings,
             record: request.record,
             direction: request.direction,
+            completions: Completions::default(),
             field: request.field.name,
             hub,
             itself: itself.clone(),
@@ -85,7 +89,7 @@ impl Link {
         let sources = fields.filter_map(|field| db.channel_of(self.record, field.name));
         let sizes = sources.map(|source| source.characters().unwrap_or(source));
         let most = sizes.map(|source| source.capacity() * source.field_type().size()).fold(ShortText::SIZE, usize::max);
-        let slot = || Slot { bytes: vec![1; most], field_type: None, count: 0, sequence: 0, completes: false };
+        let slot = || Slot { bytes: vec![1; most], field_type: None, count: 0, sequence: 0, ticket: Ticket::default() };
         self.slot.get_or_init(|| TripleBuffer::new(slot));
     }
 
@@ -107,7 +111,12 @@ impl Link {
                 values.resized(slot.bytes.len() / field_type.size()).copy_from_bytes(&slot.bytes);
                 values
             });
-            Outgoing { values, sequence: slot.sequence, completes: slot.completes }
+            Outgoing {
+                values,
+                sequence: slot.sequence,
+                ticket: slot.ticket,
+                completes: self.completions.take(slot.ticket),
+            }
         })
     }
 
@@ -134,7 +143,7 @@ impl Link {
             }
             slot.bytes.clear();
             values.inspect(|values| values.for_each_bytes(|bytes| slot.bytes.extend_from_slice(bytes)));
-            (slot.field_type, slot.completes) = (values.map(Values::field_type), completes);
+            (slot.field_type, slot.ticket) = (values.map(Values::field_type), self.completions.write(completes));
             (slot.count, slot.sequence) = (self.written.fetch_add(1, Relaxed) + 1, self.hub.puts.fetch_add(1, Relaxed));
             Ok(())
         });
@@ -168,6 +177,10 @@ impl LinkSupport for Link {
 
     fn write(&self, _: &mut Cycle, values: Values<'_>, completes: bool) -> Result<bool, LinkFault> {
         self.put(Some(values), completes).map(|()| completes)
+    }
+
+    fn is_putting(&self) -> bool {
+        self.completions.is_pending()
     }
 
     fn forward(&self, cycle: &mut Cycle) {

@@ -1,0 +1,55 @@
+//! Which of an output link's puts its record still waits for.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+/// Counts the puts that asked for a completion, as they are written, taken by the link's worker, and ended.
+/// No method allocates or waits.
+#[derive(Default)]
+pub struct Completions {
+    written: AtomicU64,
+    taken: AtomicU64,
+    ended: AtomicU64,
+}
+
+/// Travels with a put, and stands for every completion that was asked for up to then.
+#[derive(Clone, Copy, Default)]
+pub struct Ticket(u64);
+
+impl Completions {
+    /// For the owner of the record's lock set, with each put.
+    pub fn write(&self, completes: bool) -> Ticket {
+        let step = u64::from(completes);
+        Ticket(self.written.fetch_add(step, Ordering::Relaxed) + step)
+    }
+
+    /// For the worker. Says whether this put owes a completion: its own, or that of a put that it replaced.
+    pub fn take(&self, ticket: Ticket) -> bool {
+        self.taken.fetch_max(ticket.0, Ordering::Relaxed) < ticket.0
+    }
+
+    /// For the worker, before it resumes the record.
+    pub fn end(&self, ticket: Ticket) {
+        self.ended.fetch_max(ticket.0, Ordering::Release);
+    }
+
+    /// For the owner of the record's lock set. Whether the latest put that asked for a completion is under way.
+    pub fn is_pending(&self) -> bool {
+        // Acquire pairs with the Release in `end`.
+        self.ended.load(Ordering::Acquire) < self.written.load(Ordering::Relaxed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_put_inherits_the_completion_of_one_that_it_replaced() {
+        let completions = Completions::default();
+        let [_replaced, sent] = [true, false].map(|completes| completions.write(completes));
+        assert!(completions.take(sent) && completions.is_pending());
+        assert!(!completions.take(completions.write(false)));
+        completions.end(sent);
+        assert!(!completions.is_pending());
+    }
+}
