@@ -7,6 +7,12 @@ use crate::{Cycle, Describer, Ending, InitError, RecordType, States};
 
 impl RecordType for Busy {
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
+        let states = &self.bit.states;
+        for (name, default) in [(&states.znam, "Done"), (&states.onam, "Busy")] {
+            if name.is_empty() {
+                name.load(default.as_bytes());
+            }
+        }
         self.bit.init(cycle)
     }
 
