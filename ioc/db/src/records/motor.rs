@@ -60,7 +60,8 @@ impl RecordType for Motor {
     /// An axis at rest processes only when there is news of it.
     fn on_timer(&self, cycle: &mut Cycle) -> bool {
         cycle.start_timer(POLL_SECONDS);
-        cycle.db().is_running() && !cycle.record().pact.get() && (self.motion.is_under_way() || self.has_news(cycle))
+        let has_work = self.motion.is_under_way() || self.motion.is_done() && self.dmov.get() == 0;
+        cycle.db().is_running() && !cycle.record().pact.get() && (has_work || self.has_news(cycle))
     }
 
     fn changed(&self, field: &FieldInfo, cycle: &mut Cycle) -> Result<(), PutError> {
@@ -122,16 +123,17 @@ impl Motor {
     }
 
     /// DMOV goes last, so that a client that waits for it has the final position. A request that was over at once
-    /// still makes it fall and rise, as clients wait for that.
+    /// still makes it fall, for one poll: clients wait for that, and a CP link would miss a shorter pulse.
     fn post_monitors(&self, before: &Snapshot, was_asked: bool, cycle: &mut Cycle) {
         let alarm = self.levels.publish(self, &self.rbv, cycle) & Events::ALARM;
         let is_done = self.motion.is_done();
         if (was_asked || !is_done) && self.dmov.update(0) {
             cycle.post(&self.dmov, Events::CHANGE);
+            cycle.start_timer(POLL_SECONDS);
         }
         self.post_changes(before, cycle);
         self.post_target(alarm, true, cycle);
-        if is_done && self.dmov.update(1) {
+        if is_done && !was_asked && self.dmov.update(1) {
             cycle.post(&self.dmov, Events::CHANGE);
         }
     }
