@@ -1,4 +1,4 @@
-//! transform and sseq. What needs Channel Access, and so all of swait, is in `tests/test_synapps.py`.
+//! Records of synApps. What needs Channel Access is in `tests/test_synapps.py`.
 
 use super::*;
 
@@ -117,10 +117,6 @@ fn what_these_records_lack_is_refused_by_name() {
         (r#"record(transform, t) { field(CLCC, "LEN(AA)") }"#, "no such variable"),
         (r#"record(swait, w) { field(CALC, "A+M") }"#, "no such variable"),
         (r#"record(swait, w) { field(INPA, "w.B") }"#, "give names in INAN"),
-        (
-            r#"record(sseq, s) { field(LNK1, x) field(WAIT1, After3) field(LNK2, y) field(WAIT2, Wait) field(LNK3, z) }"#,
-            "staggered WAIT",
-        ),
     ] {
         assert!(refusal(record).contains(error), "{record}");
     }
@@ -183,4 +179,113 @@ fn an_abort_cuts_a_delay_short_and_drops_the_steps_and_the_request_that_wait() {
     assert_eq!((values(&ioc, "s", ["BUSY", "ABORT", "ABORTING"]), done.try_recv()), ([0.0; 3], Ok(Ok(()))));
     ioc.run(3, 900);
     assert_eq!((ioc.get("sum"), ioc.get("n")), (1.0, 1.0));
+}
+
+#[test]
+fn an_sseq_ignores_the_delay_of_a_step_without_links_and_forwards_even_with_no_steps() {
+    let mut ioc = TestIoc::load(
+        r#"record(calc, n) { field(CALC, "VAL+1") } record(sseq, s) { field(DLY1, 100) field(DO1, 5) field(FLNK, n) }"#,
+    );
+    ioc.put("s", 1);
+    assert_eq!((ioc.get("n"), values(&ioc, "s", ["BUSY", "UDF", "SELN"])), (1.0, [0.0, 0.0, 1.0]));
+}
+
+#[test]
+fn an_sseq_reads_its_selection_at_the_start_and_a_source_after_its_delay() {
+    let mut ioc = TestIoc::load(
+        r#"record(longout, which) { field(VAL, 2) } record(ao, in) {} record(ao, out) {}
+        record(sseq, s) {
+            field(SELM, Specified) field(SELL, which) field(DO1, 9) field(LNK1, out)
+            field(DLY2, 3) field(DOL2, in) field(DO2, 8) field(LNK2, out)
+        }"#,
+    );
+    ioc.put("s", 1);
+    ioc.run(1, 2900);
+    ioc.put("in", 4);
+    ioc.put("which", 1);
+    assert_eq!(ioc.get("out"), 0.0);
+    ioc.run(1, 200);
+    assert_eq!((ioc.get("out"), ioc.text("s.STR2"), ioc.get("s.BUSY")), (4.0, "4".into(), 0.0));
+}
+
+#[test]
+fn an_sseq_sets_a_state_by_its_name_or_number_and_by_nothing_else() {
+    let mut ioc =
+        TestIoc::load("record(bo, b) { field(ZNAM, No) field(ONAM, Yes) } record(sseq, s) { field(LNK1, b) }");
+    for (text, state) in [("Yes", 1.0), ("No", 0.0), ("1", 1.0), ("0", 0.0)] {
+        ioc.put("s.STR1", text);
+        ioc.put("s", 1);
+        assert_eq!((ioc.get("b"), ioc.alarm("s")), (state, SOUND), "{text}");
+    }
+    ioc.put("s.STR1", "Maybe");
+    ioc.put("s", 1);
+    assert_eq!((ioc.get("b"), ioc.alarm("s")), (0.0, (Status::Link, Severity::Invalid)));
+}
+
+#[test]
+fn an_sseq_takes_the_first_39_characters_of_an_array() {
+    let mut ioc = TestIoc::load(&format!(
+        r#"record(lso, long) {{ field(SIZV, 80) field(DOL, ["{}"]) }} record(sseq, s) {{ field(DOL1, "long.VAL$") }}"#,
+        "x".repeat(60)
+    ));
+    ioc.put("s", 1);
+    assert_eq!(ioc.text("s.STR1"), "x".repeat(39));
+}
+
+#[test]
+fn an_swait_computes_as_a_calc_does() {
+    let mut ioc = TestIoc::load(
+        "record(swait, w) { field(A, 6.9) field(B, 3.1) field(C, 4) field(D, 7) field(E, 20) field(L, 30) }",
+    );
+    for (expression, expected) in [
+        ("A + B", 10.0),
+        ("(A + B) < (C + D)", 1.0),
+        ("(A+B)<(C+D)?E:L", 20.0),
+        ("(A+B)>(C+D)?E:L", 30.0),
+        ("A&B", 2.0),
+    ] {
+        ioc.put("w.CALC", expression);
+        ioc.put("w.PROC", 1);
+        assert_eq!((ioc.get("w"), ioc.alarm("w")), (expected, SOUND), "{expression}");
+    }
+}
+
+#[test]
+fn an_swait_posts_its_event_as_its_output_option_says() {
+    for (option, expected) in [
+        ("Every Time", [1, 2, 3, 4, 5]),
+        ("On Change", [0, 1, 1, 2, 3]),
+        ("When Zero", [1, 1, 1, 1, 2]),
+        ("When Non-zero", [0, 1, 2, 3, 3]),
+        ("Transition To Zero", [0, 0, 0, 0, 1]),
+        ("Transition To Non-zero", [0, 1, 1, 1, 1]),
+        ("Never", [0; 5]),
+    ] {
+        let mut ioc = TestIoc::load(&format!(
+            r#"record(calc, n) {{ field(CALC, "VAL+1") field(SCAN, Event) field(EVNT, 7) }}
+            record(swait, w) {{ field(CALC, A) field(OEVT, 7) field(OOPT, "{option}") }}"#
+        ));
+        let counts = [0, 1, 1, 2, 0].map(|input| {
+            ioc.put("w.A", input);
+            ioc.get("n") as i32
+        });
+        assert_eq!(counts, expected, "{option}");
+    }
+}
+
+#[test]
+fn a_busy_record_names_the_states_that_its_file_does_not() {
+    let ioc = TestIoc::load("record(busy, idle) {} record(busy, set) { field(VAL, 1) field(ZNAM, Still) }");
+    assert_eq!(["idle", "set", "set.ZNAM"].map(|name| ioc.text(name)), ["Done", "Busy", "Still"]);
+}
+
+#[test]
+fn a_move_to_where_a_motor_is_keeps_dmov_low_for_one_poll() {
+    let mut ioc = TestIoc::load("record(motor, m) { field(MRES, 0.01) }");
+    ioc.run(3, 30);
+    let done = ioc.start_put("m", 0.0);
+    ioc.run(1, 40);
+    assert!(ioc.get("m.DMOV") == 0.0 && done.try_recv().is_err());
+    ioc.run(1, 20);
+    assert_eq!((ioc.get("m.DMOV"), done.try_recv()), (1.0, Ok(Ok(()))));
 }
