@@ -102,6 +102,13 @@ def test_check_fails_on_errors_and_no_devices_skips_those_of_devices(tmp_path):
     assert iocctl("check", "--no-devices", "a.db", cwd=tmp_path).returncode == 1
 
 
+def test_check_knows_substitutions_that_are_named_as_a_template(tmp_path):
+    (tmp_path / "one.template").write_text('record(ai, "a$(N)") {}')
+    (tmp_path / "all.template").write_text("file one.template { {N=1} {N=2} }")
+    done = iocctl("check", "-m", "N=0", "one.template", "all.template", cwd=tmp_path)
+    assert done.returncode == 0 and "Records: 3." in done.stdout
+
+
 def test_check_reports_what_keeps_an_ioc_from_moving_over_with_every_use_counted(tmp_path):
     (tmp_path / "one.db").write_text(
         'record(sscan, "scan$(N)") { field(NPTS, 5) info(a, b) alias("sweep$(N)") }\n'

@@ -7,7 +7,7 @@ use rtioc_db::{Builder, Database, Record};
 use rtioc_devices::stream;
 use rtioc_syntax::diagnostic::MAX_ERRORS;
 use rtioc_syntax::link::{self, LinkText, Process};
-use rtioc_syntax::{Diagnostic, suggest};
+use rtioc_syntax::{Diagnostic, Source, substitutions, suggest};
 
 use crate::ioc::Settings;
 use crate::shell::{Failure, Outcome, Shell};
@@ -41,6 +41,7 @@ pub fn run(application: Application, options: &Options) -> Outcome {
     for file in &options.files {
         let extension = Path::new(file).extension().map(|extension| extension.to_string_lossy().to_lowercase());
         let outcome = match extension.as_deref() {
+            Some("template") if has_substitutions(file) => shell.call(&["dbLoadTemplate", file, &options.macros]),
             Some("db" | "dbd" | "template" | "vdb") => shell.call(&["dbLoadRecords", file, &options.macros]),
             Some("substitutions" | "substitution" | "subs") => shell.call(&["dbLoadTemplate", file, &options.macros]),
             Some("proto" | "protocol" | "prot") => shell.report_all(&stream::check_file(file)),
@@ -58,6 +59,11 @@ pub fn run(application: Application, options: &Options) -> Outcome {
     let errors = shell.errors();
     writeln!(shell.out, "Records: {}. Errors: {errors}. Warnings: {warnings}.", db.records().len())?;
     if errors == 0 { Ok(()) } else { Err(Failure::Reported) }
+}
+
+/// Some sites give their substitutions files the ending that others give to what those load.
+fn has_substitutions(file: &str) -> bool {
+    Source::read(file).is_ok_and(|source| substitutions::parse(&source).is_ok())
 }
 
 /// Returns how many it printed.
