@@ -37,9 +37,7 @@ struct Loaded {
     menus: Menus,
     tables: HashMap<String, Arc<Table>>,
     /// By record type and DTYP index.
-    devices: HashMap<(&'static str, u16), Box<Bind>>,
-    /// The reasons of those that only refuse.
-    refused_devices: HashMap<(&'static str, u16), String>,
+    devices: HashMap<(&'static str, u16), Support>,
     link_provider: Option<Arc<dyn LinkProvider>>,
     /// Where each record was first named, by id.
     declared_at: Vec<Place>,
@@ -52,6 +50,13 @@ struct Loaded {
     records_once_only: bool,
     checked_expressions: HashSet<Vec<u8>>,
     replaced_menus: Vec<&'static str>,
+}
+
+/// What stands behind a DTYP choice.
+enum Support {
+    Binds(Box<Bind>),
+    /// With this reason.
+    Refuses(String),
 }
 
 type Bind = dyn Fn(&'static Record, LinkText<'_>) -> Result<Box<dyn Device>, String> + Send + Sync;
@@ -76,15 +81,13 @@ impl Builder {
             support.bind(record, record.fields().ok_or("two record types have the same name")?, address)
         };
         let index = self.loaded.menus.add_device(R::NAME, name);
-        self.loaded.devices.insert((R::NAME, index), Box::new(bind));
-        self.loaded.refused_devices.remove(&(R::NAME, index));
+        self.loaded.devices.insert((R::NAME, index), Support::Binds(Box::new(bind)));
     }
 
     /// Adds a DTYP choice that no record can start with, so that the refusal says why.
     pub fn refuse_device<R: RecordType + Declared>(&mut self, name: &str, why: String) {
         let key = (R::NAME, self.loaded.menus.add_device(R::NAME, name));
-        self.loaded.refused_devices.insert(key, why.clone());
-        self.loaded.devices.insert(key, Box::new(move |_, _| Err(why.clone())));
+        self.loaded.devices.insert(key, Support::Refuses(why));
     }
 
     /// Sets what opens links to other IOCs. Without one, they stay disconnected.

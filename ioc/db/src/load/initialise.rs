@@ -8,7 +8,7 @@ use rtioc_syntax::db::{Place, Places};
 use rtioc_syntax::diagnostic::MAX_ERRORS;
 use rtioc_syntax::link;
 
-use super::{Bind, Builder, Loaded};
+use super::{Builder, Loaded, Support};
 use crate::database::{Contents, Database};
 use crate::device::Route;
 use crate::kind::InitError;
@@ -25,7 +25,16 @@ impl Builder {
     pub fn build(self, clock: Clock) -> Result<&'static Database, Vec<Diagnostic>> {
         let Self { loaded, places } = self;
         let Loaded {
-            catalogue, menus, tables, devices, link_provider, declared_at, mut set_at, ignores_devices, ..
+            catalogue,
+            menus,
+            tables,
+            devices,
+            link_provider,
+            declared_at,
+            mut set_at,
+            ignores_devices,
+            survey,
+            ..
         } = loaded;
         set_at.retain(|entry| !catalogue.is_deleted(entry.0));
         let contents = Contents {
@@ -43,11 +52,12 @@ impl Builder {
 
         let mut pass = Pass::new(db);
         for &record in db.records() {
-            // Only a survey loads a DTYP that has no support.
-            let bind = (record.route.get() == Route::Device && !ignores_devices)
-                .then(|| devices.get(&(record.kind().name, record.dtyp.get())).map(|bind| &**bind))
-                .flatten();
-            if let Err(error) = pass.owning(record, |cycle| initialise(cycle, bind)) {
+            // Only a survey loads a DTYP that has no support, and it has told of those that refuse.
+            let support = (record.route.get() == Route::Device && !ignores_devices)
+                .then(|| devices.get(&(record.kind().name, record.dtyp.get())))
+                .flatten()
+                .filter(|support| survey.is_none() || matches!(support, Support::Binds(_)));
+            if let Err(error) = pass.owning(record, |cycle| initialise(cycle, support)) {
                 faults.add(record, record.kind().find(error.field), error.message);
             }
         }
@@ -102,13 +112,17 @@ fn resolve_links(db: &'static Database, faults: &mut Faults<'_>) {
     *db.lock_sets.lock().unwrap_or_else(PoisonError::into_inner) = LockSets::new(&db.by_id, joined);
 }
 
-fn initialise(cycle: &mut Cycle, bind: Option<&Bind>) -> Result<(), InitError> {
+fn initialise(cycle: &mut Cycle, support: Option<&Support>) -> Result<(), InitError> {
     let record = cycle.record();
     if record.udf.get() && record.stat.get() == Status::Udf {
         record.sevr.set(record.udfs.get());
     }
-    if let (Some(bind), Some(index)) = (bind, record.kind().address) {
+    if let (Some(support), Some(index)) = (support, record.kind().address) {
         let blame = |why: String| InitError::new(record.kind().field(index).name, why);
+        let bind = match support {
+            Support::Binds(bind) => bind,
+            Support::Refuses(why) => return Err(blame(why.clone())),
+        };
         let text = link_at(record, index).map(Link::text).unwrap_or_default();
         let device = bind(record, link::parse(&text).map_err(|error| blame(error.to_string()))?).map_err(blame)?;
         record.device.set(Some(COLD.keep(device)));

@@ -8,7 +8,7 @@ use rtioc_syntax::number::{self, Radix};
 use rtioc_syntax::suggest::{did_you_mean, nearest};
 use rtioc_syntax::tree::Node;
 
-use super::Loaded;
+use super::{Loaded, Support};
 use crate::convert::narrow;
 use crate::kind::{FIRST_COMMON, FieldInfo, Flags, Kind, Shape};
 use crate::menus::FieldType;
@@ -16,6 +16,8 @@ use crate::record::Record;
 use crate::store::{Access, Cell};
 
 const MAX_NAME: usize = 60;
+/// What database editors leave in a link that was never filled in. Where no address can go, Base drops them.
+const BLANK_ADDRESSES: [&str; 2] = ["@", "#C0 S0 @"];
 
 impl Sink for Loaded {
     fn record(&mut self, kind: &str, name: &str, at: Place) -> Result<(), Refusal> {
@@ -140,10 +142,11 @@ impl Loaded {
             record.dtyp.set(self.menus.add_device(kind.name, &name));
         }
         let key = (kind.name, record.dtyp.get());
-        let is_there = usize::from(key.1) < kind.soft_devices.len() || self.devices.contains_key(&key);
+        let support = self.devices.get(&key);
+        let is_there = usize::from(key.1) < kind.soft_devices.len() || matches!(support, Some(Support::Binds(_)));
         let Some(survey) = self.survey.as_mut().filter(|_| !is_there && !self.ignores_devices) else { return Ok(()) };
         let is_first = survey.note(kind.name, Some(&name), at);
-        let refused = || self.refused_devices.get(&key).map(|why| Refusal::new(1, why));
+        let refused = || if let Some(Support::Refuses(why)) = support { Some(Refusal::new(1, why)) } else { None };
         unknown.or_else(refused).filter(|_| is_first).map_or(Ok(()), Err)
     }
 
@@ -184,6 +187,7 @@ impl Loaded {
             (_, Cell::Link(link)) => {
                 let text = str::from_utf8(value).map_err(|_| refuse("a link is text in UTF-8".into()))?;
                 link::parse(text).map_err(|error| refuse(error.to_string()))?;
+                let value = if BLANK_ADDRESSES.contains(&text) && !field.has(Flags::ADDRESS) { b"" } else { value };
                 if link.exists() || !value.is_empty() {
                     link.keep(index).text.load(value);
                 }
@@ -192,6 +196,8 @@ impl Loaded {
                 array.allocate(FieldType::Char, size, true);
                 array.set_text(value);
             }
+            // The asyn record's buffers are declared as single characters, so Base lets a file leave them empty.
+            _ if value.is_empty() && matches!(field.name, "BOUT" | "BINP") => {}
             _ => {
                 let hint = String::from("give the record a constant link, such as [1, 2] or [\"text\"]");
                 return Err(Refusal::new(

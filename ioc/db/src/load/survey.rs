@@ -3,7 +3,7 @@
 use foldhash::HashSet;
 use rtioc_syntax::db::Place;
 
-use super::{Builder, Loaded};
+use super::Builder;
 
 /// One use of a record type or a DTYP that is not there.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -40,9 +40,7 @@ impl Builder {
     /// From now on only the first use of a lacking record type or DTYP is an error, and all are kept for
     /// [`take_lacks`](Self::take_lacks). This is for checking files: a database that lacks anything must not run.
     pub fn survey(&mut self) {
-        let Loaded { survey, devices, refused_devices, .. } = &mut self.loaded;
-        survey.get_or_insert_default();
-        devices.retain(|key, _| !refused_devices.contains_key(key));
+        self.loaded.survey.get_or_insert_default();
     }
 
     /// The uses since the last call.

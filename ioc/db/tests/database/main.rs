@@ -3,6 +3,7 @@
 mod base_faults;
 mod documents;
 mod flight;
+mod leftovers;
 mod limits;
 mod loops;
 mod monitors;
