@@ -60,8 +60,16 @@ impl RecordType for Motor {
     /// An axis at rest processes only when there is news of it.
     fn on_timer(&self, cycle: &mut Cycle) -> bool {
         cycle.start_timer(POLL_SECONDS);
-        let has_work = self.motion.is_under_way() || self.motion.is_done() && self.dmov.get() == 0;
-        cycle.db().is_running() && !cycle.record().pact.get() && (has_work || self.has_news(cycle))
+        if !cycle.db().is_running() || cycle.record().pact.get() {
+            return false;
+        }
+        let processes = self.motion.is_under_way() || self.has_news(cycle);
+        // The pulse ends without a processing, which would clear the alarm of a refused request.
+        if !processes && self.motion.is_done() && self.dmov.update(1) {
+            cycle.post(&self.dmov, Events::CHANGE);
+            cycle.forward_late();
+        }
+        processes
     }
 
     fn changed(&self, field: &FieldInfo, cycle: &mut Cycle) -> Result<(), PutError> {
