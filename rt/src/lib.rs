@@ -11,6 +11,7 @@ pub mod history;
 pub mod memory;
 pub mod pending;
 pub mod pi_mutex;
+pub mod poison;
 pub mod presence;
 pub mod published;
 pub mod pulse;

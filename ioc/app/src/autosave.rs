@@ -14,6 +14,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::Duration;
 
+use rtioc_rt::poison::lock;
 use rtioc_syntax::environment;
 
 pub use self::request::Build;
@@ -21,7 +22,6 @@ pub use self::restore::Restore;
 pub use self::sets::Method;
 use self::sets::Set;
 pub use self::store::MAX_SEQUENCE_FILES;
-use crate::ioc::lock;
 
 /// One IOC's autosave. Nothing here is for a real-time thread, and no lock but a set's own is held during a write.
 #[derive(Default)]

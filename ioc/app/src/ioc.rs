@@ -6,7 +6,7 @@ mod lifecycle;
 mod pvaccess;
 
 use std::collections::BTreeMap;
-use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Mutex, OnceLock};
 use std::time::Duration;
 
 use rtioc_db::{Builder, Database, RunState};
@@ -16,6 +16,7 @@ use rtioc_devices::stream::Stream;
 use rtioc_devices::vme::Vme;
 use rtioc_devices::{Cards, explore, soft};
 use rtioc_drivers::ports::Ports;
+use rtioc_rt::poison::lock;
 use rtioc_syntax::{Diagnostic, environment};
 
 use crate::autosave::Autosave;
@@ -169,8 +170,4 @@ impl Ioc {
         Err(Diagnostic::error(format!("the IOC is not started, because the load at {place} failed"))
             .hint("to start with what did load, say `on error continue` before it".to_owned()))
     }
-}
-
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

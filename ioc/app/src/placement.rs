@@ -7,11 +7,11 @@ use std::sync::{Mutex, MutexGuard};
 use std::{fmt, io};
 
 use regex_lite::Regex;
+use rtioc_rt::poison::lock;
 use rtioc_rt::thread::{self, Policy, ThreadInfo};
 use rtioc_syntax::{Diagnostic, Source, Span, environment};
 
 use crate::console_log::say;
-use crate::ioc::lock;
 
 const SYSTEM_FILE: &str = "/etc/rtrules";
 const POLICIES: [Policy; 5] = [Policy::Other, Policy::Fifo, Policy::RoundRobin, Policy::Batch, Policy::Idle];

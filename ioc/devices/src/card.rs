@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use rtioc_db::Database;
 use rtioc_drivers::pci::{self, Selector, Tree};
 use rtioc_drivers::{Device, Register, Width, Window};
+use rtioc_rt::poison::lock;
 use rtioc_syntax::suggest;
 
 use crate::interrupts::Vector;
@@ -168,8 +169,4 @@ impl Card {
         cards.insert(name.to_owned(), card);
         card
     }
-}
-
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -13,10 +13,11 @@ use rtioc_rt::clock::monotonic_ns;
 use rtioc_rt::doorbell::Doorbell;
 use rtioc_rt::early::{Lead, Rhythm};
 use rtioc_rt::histogram::Histogram;
+use rtioc_rt::poison::lock;
 use rtioc_rt::pulse::Pulse;
 use rtioc_rt::thread::{self, Class, Spec, ThreadInfo};
 
-use crate::card::{Card, lock};
+use crate::card::Card;
 
 /// One interrupt vector of a [`Card`].
 pub struct Vector {

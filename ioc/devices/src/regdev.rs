@@ -27,6 +27,7 @@ use rtioc_db::{
     Builder, Cycle, Database, Declared, Device, Failed, InterruptSource, Priority, Record, RecordType, Transfer,
 };
 use rtioc_drivers::{Swap, Width, Window};
+use rtioc_rt::poison::lock;
 use rtioc_syntax::link::{self, LinkText};
 
 use self::address::Address;
@@ -36,7 +37,7 @@ use self::port::{Part, Port, Wiring};
 use self::target::{Block, Simulation, Target};
 use self::updates::Updates;
 use crate::access::{Extent, Fault};
-use crate::card::{Cards, lock};
+use crate::card::Cards;
 
 const NAMES: [&str; 2] = ["regDev", "regDevAsyn"];
 const MAX_SIMULATED_BYTES: usize = 1 << 30;

@@ -27,6 +27,7 @@ use rtioc_db::{Builder, Database, Declared, Device, InterruptSource, LinkText, R
 use rtioc_drivers::ports::{Port, Ports};
 use rtioc_rt::doorbell::Doorbell;
 use rtioc_rt::pending::PendingQueue;
+use rtioc_rt::poison::lock;
 use rtioc_rt::thread::{self, Class, Spec};
 use rtioc_syntax::Diagnostic;
 use rtioc_syntax::diagnostic::MAX_ERRORS;
@@ -37,7 +38,6 @@ use self::link::{Files, Link};
 use self::program::Program;
 use self::records::Streamed;
 use self::session::Session;
-use crate::card::lock;
 
 /// The SCHED_FIFO priority of the thread that takes lock sets for the port thread, and is just below it.
 const PRIORITY: u8 = 45;

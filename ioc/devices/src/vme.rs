@@ -14,6 +14,7 @@ use rtioc_db::records::{Ai, Ao, Bi, Bo, Mbbi, MbbiDirect, Mbbo, MbboDirect};
 use rtioc_db::{Builder, Database, Device, Record};
 use rtioc_drivers::vme::Bus;
 use rtioc_drivers::vme::model::Crate;
+use rtioc_rt::poison::lock;
 use rtioc_rt::thread::{self, Class, Spec};
 use rtioc_syntax::link::{Address, LinkText};
 use rtioc_syntax::{Diagnostic, Source};
@@ -21,7 +22,7 @@ use rtioc_syntax::{Diagnostic, Source};
 use self::board::Board;
 use self::description::{Description, Signals};
 use self::records::{Bound, OnCard, Signal};
-use crate::card::{Cards, lock};
+use crate::card::Cards;
 
 const BUILT_IN: &str = include_str!("vme/built_in.cards");
 

@@ -9,13 +9,14 @@ mod worker;
 
 use std::io;
 use std::sync::atomic::AtomicU64;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, mpsc};
+use std::sync::{Arc, Mutex, OnceLock, mpsc};
 
 use rtioc_ca::config::ConfigError;
 use rtioc_ca::shared::Target;
 use rtioc_db::{Database, LinkRequest, LinkSupport};
 use rtioc_rt::doorbell::PollDoorbell;
 use rtioc_rt::pending::PendingQueue;
+use rtioc_rt::poison::lock;
 use rtioc_rt::thread::{self, Class, Spec};
 use rtioc_syntax::json::Json;
 
@@ -120,8 +121,4 @@ impl Hub {
 
 fn is_here(db: &'static Database, groups: &Groups, name: &str) -> bool {
     groups.find(name.as_bytes()).is_some() || Target::find(db, name.as_bytes()).is_ok()
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

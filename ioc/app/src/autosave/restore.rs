@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use rtioc_db::{Builder, Database, Shape};
+use rtioc_rt::poison::lock;
 use rtioc_syntax::macros::Macros;
 use rtioc_syntax::{Diagnostic, Source};
 
@@ -11,7 +12,6 @@ use super::status::{self, Health};
 use super::{Autosave, Settings, store, values};
 use crate::commands::show::one_line;
 use crate::console_log::say;
-use crate::ioc::lock;
 
 /// How many of a file's entries that cannot be restored are named.
 const MAX_NAMED: usize = 10;

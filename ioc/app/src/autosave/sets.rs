@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use std::{io, mem};
 
 use rtioc_db::{Channel, Database};
+use rtioc_rt::poison::lock;
 use rtioc_syntax::Diagnostic;
 
 use super::format::{Entry, Saved};
@@ -16,7 +17,6 @@ use super::status::{Health, Status, Summary};
 use super::{Autosave, Settings, saver, store, values};
 use crate::commands::show::one_line;
 use crate::console_log::say;
-use crate::ioc::lock;
 
 /// How long the end of the process waits for the last save.
 const PATIENCE: Duration = Duration::from_secs(5);

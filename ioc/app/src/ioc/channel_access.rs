@@ -7,10 +7,11 @@ use rtioc_ca::links::Links;
 use rtioc_ca::security::Security;
 use rtioc_ca::server::Server;
 use rtioc_db::Database;
+use rtioc_rt::poison::lock;
 use rtioc_syntax::macros::Macros;
 use rtioc_syntax::{Diagnostic, Source, acf, environment};
 
-use super::{Ioc, lock};
+use super::Ioc;
 use crate::shell::Failure;
 
 #[derive(Default)]

@@ -2,10 +2,11 @@
 
 use rtioc_db::{Database, RunState};
 use rtioc_rt::clock::Clock;
+use rtioc_rt::poison::lock;
 use rtioc_rt::{memory, thread};
 use rtioc_syntax::{Diagnostic, environment};
 
-use super::{Ioc, exit_record, lock};
+use super::{Ioc, exit_record};
 use crate::safety::SafeOutputs;
 use crate::shell::Outcome;
 use crate::timing::pvs;

@@ -9,10 +9,10 @@ use rtioc_pva::config::{ClientConfig, ServerConfig};
 use rtioc_pva::groups::{GroupFile, Groups};
 use rtioc_pva::links::Links;
 use rtioc_pva::server::Server;
+use rtioc_rt::poison::lock;
 use rtioc_syntax::json::Json;
 use rtioc_syntax::{Diagnostic, environment};
 
-use super::lock;
 use crate::shell::Failure;
 
 #[derive(Default)]

@@ -8,10 +8,10 @@ use std::time::Duration;
 use rtioc_drivers::ports::{Access, Client, Event, Failure, Handle, Port, Urgency};
 use rtioc_rt::doorbell::Doorbell;
 use rtioc_rt::pi_mutex::PiMutex;
+use rtioc_rt::poison::lock;
 
 use super::exchange::{Framing, timeout_of};
 use super::{Exchange, Outcome, Request};
-use crate::card::lock;
 
 const MAX_REPLY_BYTES: usize = 1 << 20;
 /// How long an exchange waits for its turn at the port.

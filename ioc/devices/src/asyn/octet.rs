@@ -14,12 +14,12 @@ use rtioc_db::{
 use rtioc_drivers::ports::{Access, Client, Event, Failure, Handle, Port, Ports};
 use rtioc_rt::doorbell::Doorbell;
 use rtioc_rt::pi_mutex::PiMutex;
+use rtioc_rt::poison::lock;
 use rtioc_rt::thread::{self, Class, Spec};
 use rtioc_syntax::{escape, number};
 
 use super::exchange::{timeout_of, urgency_of};
 use super::{Exchange, Outcome, Request};
-use crate::card::lock;
 
 /// How many unsolicited messages may wait for one record.
 const QUEUE: usize = 16;

@@ -11,11 +11,11 @@ use rtioc_db::records::Bo;
 use rtioc_db::{Cycle, Database, Device, Failed, Record, Transfer};
 use rtioc_rt::clock::monotonic_ns;
 use rtioc_rt::doorbell::Doorbell;
+use rtioc_rt::poison::lock;
 use rtioc_rt::thread::{self, Class, Spec};
 
 use super::address::Update;
 use super::target::Target;
-use crate::card::lock;
 
 /// How often connections are looked at.
 const WATCH_NS: u64 = 100_000_000;

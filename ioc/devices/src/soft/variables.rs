@@ -4,9 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Mutex;
 
 use rtioc_db::{Field, Text};
+use rtioc_rt::poison::lock;
 use rtioc_syntax::environment;
-
-use crate::card::lock;
 
 /// A client can name one by writing a link, and none is ever freed.
 const MAX_VARIABLES: usize = 4096;

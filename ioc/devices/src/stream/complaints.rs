@@ -8,11 +8,11 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use rtioc_db::{Cycle, Failed, Status, TextStore, literal};
+use rtioc_rt::poison::lock;
 use rtioc_stream::Fault;
 
 use super::Host;
 use super::session::Session;
-use crate::card::lock;
 
 /// How much input is shown on each side of a fault.
 const CONTEXT: usize = 40;

@@ -13,13 +13,14 @@ use rtioc_ca::shared::{Complaints, Service, net};
 use rtioc_db::{Database, PutData};
 use rtioc_rt::clock::monotonic_ns;
 use rtioc_rt::doorbell::PollDoorbell;
+use rtioc_rt::poison::lock;
 use slab::Slab;
 
 use super::channel::{Channel, Context, PUT_BIT};
 use super::link::Link;
 use super::network::Network;
 use super::session::{Claims, Session};
-use super::{Hub, is_here, lock};
+use super::{Hub, is_here};
 use crate::codec::{Decoded, Found, Message, Search, command};
 use crate::config::ClientConfig;
 use crate::groups::Groups;
