@@ -195,3 +195,18 @@ def test_a_link_made_while_running_connects_through_a_name_server_and_can_be_rep
         shows(own, "in", wanted)
     eventually(lambda: "1 clients, 1 channels" in target.shell("pvxsr"))
     assert "cannot have this `prok`" in own.shell("dbpf in.INP '{pva: {pv: \"x\", prok: true}}'")
+
+
+def test_an_sseq_tells_apart_the_puts_that_it_waits_for(pva):
+    target = pva("record(busy, x) {} record(busy, y) {}", base=False)
+    steps = "".join(
+        f'field(DO{n}, 1) field(LNK{n}, {{pva: "{pv}"}}) field(WAIT{n}, After2)' for n, pv in ((1, "x"), (2, "y"))
+    )
+    own = pva(f"record(sseq, s) {{ {steps} }}", base=False, env={"EPICS_PVA_ADDR_LIST": f"127.0.0.1:{target.udp}"})
+    eventually(lambda: [value(own, "s.LNK1V"), value(own, "s.LNK2V")] == ["Ext PV OK"] * 2)
+    own.shell("dbpf s 1")
+    eventually(lambda: [value(target, "x"), value(target, "y")] == ["Busy"] * 2)
+    target.shell("dbpf y 0")
+    eventually(lambda: [value(own, f"s.{field}") for field in ("WTG1", "WTG2", "BUSY")] == [1, 0, 1])
+    target.shell("dbpf x 0")
+    eventually(lambda: value(own, "s.BUSY") == 0)
