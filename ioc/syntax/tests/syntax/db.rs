@@ -226,7 +226,7 @@ proptest! {
 
     #[test]
     fn database_errors_point_into_the_text_and_records_end(
-        text in jumble("record(ai,r){|field(A,|info(|alias(|menu(m){|choice|a|,|)|{|}|[|]|:|\"|'|\\|$(A)|$(E)|$(X)|$(|#|é|\n")
+        text in jumble("record(ai,r){|field(A,|info(|alias(|menu(m){|choice|\nsubstitute \"A=|a|,|)|{|}|[|]|:|\"|'|\\|$(A)|$(E)|$(X)|$(|#|é|\n")
     ) {
         let (heard, errors) = read(&text, "A=longer é,E=");
         prop_assert!(point_into(&errors, Source::new("a", text).text()));
