@@ -152,6 +152,10 @@ impl Transform {
     /// The length and the letter of the longest synonym that `text` begins with.
     fn synonym_at(&self, text: &[u8]) -> Option<(usize, u8)> {
         let text = text.strip_prefix(b"$")?;
+        // `$P(` and its kin are functions.
+        if matches!(text, [letter, b'(', ..] if b"EPRSTW".contains(&letter.to_ascii_uppercase())) {
+            return None;
+        }
         let matches = self.rows.present().filter_map(|(index, row)| {
             row.comment.with(|comment| {
                 let word = comment.strip_prefix(b"$")?.split(u8::is_ascii_whitespace).next()?;

@@ -39,6 +39,10 @@ fn a_synonym_may_be_defined_after_its_use() {
     ioc.put("t.CMTB", "$gap");
     ioc.put("t.PROC", 1);
     assert_eq!(values(&ioc, "t", ["CAV", "A"]), [0.0, 2.0]);
+    ioc.put("t.CMTB", "$s");
+    ioc.put("t.CLCA", "$s*$S('3 mm','%d')");
+    ioc.put("t.PROC", 1);
+    assert_eq!(values(&ioc, "t", ["CAV", "A"]), [0.0, 12.0]);
 }
 
 #[test]

@@ -83,7 +83,8 @@ impl Unary {
             Self::IsInf => 0.0,
             Self::IsNan => x.is_nan().into(),
             Self::Finite => x.is_finite().into(),
-            Self::Round => x.round(),
+            // Adding zero takes the sign from a negative zero.
+            Self::Round => x.round() + 0.0,
             Self::LongComplement => !(x as i64) as f64,
         }
     }

@@ -6,6 +6,7 @@ mod db;
 mod links;
 mod macros;
 mod numbers;
+mod scripts;
 mod shell;
 mod substitutions;
 mod text;

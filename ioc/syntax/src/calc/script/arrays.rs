@@ -48,6 +48,8 @@ pub(super) enum Function {
     Derivative,
     Append,
     Fit,
+    /// `FITPOLY`, which unlike `FITQ` gives zero for a number.
+    OldFit,
     MaskedFit,
     Range,
     RangeInPlace,
@@ -164,11 +166,11 @@ impl Values<'_> {
                 let number = summary.of(&elements[..extent]);
                 self.replace(Value::Number(number, None));
             }
-            Function::Derivative | Function::Fit if is_number && arguments == 1 => self.map(|_| Ok(0.0))?,
+            Function::Derivative | Function::OldFit if is_number && arguments == 1 => self.map(|_| Ok(0.0))?,
             Function::Smooth => self.smooth(arguments)?,
             Function::Derivative => self.differentiate(arguments)?,
             Function::Append => self.append()?,
-            Function::Fit => self.fit(false, arguments - 1, vars)?,
+            Function::Fit | Function::OldFit => self.fit(false, arguments - 1, vars)?,
             Function::MaskedFit => self.fit(true, arguments - 2, vars)?,
             Function::Range | Function::RangeInPlace => self.select(function == Function::RangeInPlace)?,
         }

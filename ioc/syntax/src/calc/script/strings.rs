@@ -63,14 +63,14 @@ pub(super) enum Function {
 struct Values<'a> {
     values: [Value; MAX_STACK],
     height: usize,
-    quoted: &'a [u8],
+    script: &'a Script,
     strings: &'a mut dyn StringVariables,
 }
 
 impl Script {
     /// Runs a script of a scalcout or a transform. `None` means that the result stays as it was.
     pub fn run(&self, vars: &mut impl Variables, strings: &mut dyn StringVariables) -> Result<Option<Answer>, Fault> {
-        let mut stack = Values { values: [Value::Number(0.0); MAX_STACK], height: 0, quoted: &self.quoted, strings };
+        let mut stack = Values { values: [Value::Number(0.0); MAX_STACK], height: 0, script: self, strings };
         if !self.execute(&mut stack, vars)? {
             return Ok(None);
         }
@@ -128,7 +128,7 @@ impl Stack for Values<'_> {
 
     fn apply(&mut self, op: ValueOp, _: &mut impl Variables) -> Result<(), Fault> {
         let result = match op {
-            ValueOp::Quoted(start, end) => Value::String(Chars::new(&self.quoted[start as usize..end as usize])),
+            ValueOp::Quoted(start, end) => Value::String(Chars::new(&self.script.quoted[start as usize..end as usize])),
             // A loop in synApps' manual reads one string too many, and relies on its being empty.
             ValueOp::Wide => Value::String(
                 index(self.take().number(), WIDE_VARIABLES).map(|index| self.strings.string(index)).unwrap_or_default(),
@@ -140,7 +140,7 @@ impl Stack for Values<'_> {
                 return Ok(());
             }
             ValueOp::WideVal => Value::String(self.strings.sval()),
-            ValueOp::Unary(Unary::Round) => Value::Number(self.take().buried_number().round()),
+            ValueOp::Unary(Unary::Round) => Value::Number(Unary::Round.apply(self.take().buried_number())),
             ValueOp::Unary(function) => Value::Number(checked(function, self.take().number())?),
             ValueOp::Infix(infix) => {
                 let right = self.take();
@@ -189,6 +189,8 @@ impl Values<'_> {
                 (Value::String(host), Value::String(part)) => {
                     Value::String(host.replace_at(host.places_of(&part).next_back(), part.len(), &[]))
                 }
+                // As in synApps. Whoever writes `A|-1` does not mean to subtract.
+                _ if !self.script.has_strings => return Err(Fault::Malformed),
                 (left, _) => Value::Number(left.number() - last.number()),
             },
             (Function::Print, _) => Value::String(formats::print(&self.take().as_string()?, last)?),

@@ -149,7 +149,7 @@ const ARRAY_WORDS: &[(&str, Word)] = {
         ("DERIV", one(Derivative)),
         ("NDERIV", two(Derivative)),
         ("CAT", two(Append)),
-        ("FITPOLY", one(Fit)),
+        ("FITPOLY", one(OldFit)),
         ("FITMPOLY", two(MaskedFit)),
         ("FITQ", Word::Fit(Fit, 1)),
         ("FITMQ", Word::Fit(MaskedFit, 2)),
