@@ -259,7 +259,7 @@ impl Cycle {
 
     /// Processes the target of a PP link or of a fanout. False if that would nest too deeply.
     pub(crate) fn process_target(&mut self, target: &'static Record) -> bool {
-        if self.depth == MAX_NESTING {
+        if self.depth >= MAX_NESTING {
             self.db.log.notice(self.record, Notice::NestedTooDeeply);
             return false;
         }
@@ -268,6 +268,14 @@ impl Cycle {
         self.with_record(target, Self::process);
         self.depth -= 1;
         true
+    }
+
+    /// Runs `work` as one more level of nesting, for a record type that needs more of the stack than others.
+    pub(crate) fn nested<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
+        self.depth += 1;
+        let result = work(self);
+        self.depth -= 1;
+        result
     }
 
     /// Processes the target of a PP link. As in Base, the link fails if the target's own input or output does.

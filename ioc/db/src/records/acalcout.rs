@@ -63,7 +63,7 @@ impl RecordType for Acalcout {
             cycle.resume_after(0.0);
             return Poll::Pending;
         } else {
-            ready!(self.compute_and_output(cycle));
+            ready!(cycle.nested(|cycle| self.compute_and_output(cycle)));
         }
         let events = self.scripted.publish(self, cycle);
         [AVAL, OAV].into_iter().for_each(|row| self.post_result(row, events, cycle));

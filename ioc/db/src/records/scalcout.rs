@@ -6,10 +6,9 @@ use rtioc_syntax::calc::script::{Chars, Language, StringVariables, WIDE_VARIABLE
 use rtioc_syntax::escape;
 
 use super::Scalcout;
-use super::sseq::Form;
 use crate::convert::convert;
 use crate::menus::OutputData;
-use crate::parts::{CalculatedOutput, Formula, Scope};
+use crate::parts::{CalculatedOutput, Form, Formula, Scope};
 use crate::store::Text;
 use crate::value::until_nul;
 use crate::{
@@ -31,7 +30,7 @@ impl RecordType for Scalcout {
     }
 
     fn process(&self, cycle: &mut Cycle) -> Poll<()> {
-        ready!(self.compute_and_output(cycle));
+        ready!(cycle.nested(|cycle| self.compute_and_output(cycle)));
         let events = self.scripted.publish(self, cycle) | Events::CHANGE;
         let inputs = self.strings.present().map(|(_, input)| (&input.value, &input.posted));
         for (text, posted) in [(&self.sval, &self.psvl), (&self.osv, &self.posv)].into_iter().chain(inputs) {

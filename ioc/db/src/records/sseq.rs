@@ -7,10 +7,11 @@ use rtioc_syntax::number;
 use super::{Sseq, StringStep};
 use crate::convert::{self, convert};
 use crate::menus::{FieldType, LinkState, Selection};
+use crate::parts::Form;
 use crate::store::text_of;
 use crate::{
-    Access, Cycle, Describer, Events, Failed, Field, FieldInfo, InitError, Link, PutError, RecordType, Severity,
-    ShortText, Status, Values, ValuesMut,
+    Access, Cycle, Describer, Events, Failed, Field, FieldInfo, InitError, PutError, RecordType, Severity, ShortText,
+    Status, Values, ValuesMut,
 };
 
 const STEPS: usize = 10;
@@ -251,33 +252,6 @@ impl StringStep {
         if self.string.with(|old| old != string.as_bytes()) {
             self.string.set(string.as_bytes());
             cycle.post(&self.string, Events::CHANGE);
-        }
-    }
-}
-
-/// How a step's value travels along a link.
-pub(super) enum Form {
-    Number,
-    String,
-    /// As an array of up to this many bytes.
-    Characters(usize),
-}
-
-impl Form {
-    /// A value that is both a number and a string, in this form.
-    pub(super) fn values<'a>(self, number: &'a [f64; 1], string: &'a [ShortText; 1]) -> Values<'a> {
-        match self {
-            Self::Number => Values::Double(number),
-            Self::String => Values::String(string),
-            Self::Characters(room) => Values::UChar(&string[0].padded()[..room.min(ShortText::SIZE)]),
-        }
-    }
-
-    pub(super) fn of(link: &Link, cycle: &Cycle) -> Self {
-        match cycle.shape_of(link) {
-            Some((FieldType::String | FieldType::Enum, _)) => Self::String,
-            Some((FieldType::Char | FieldType::UChar, room @ 2..)) => Self::Characters(room),
-            _ => Self::Number,
         }
     }
 }

@@ -31,11 +31,7 @@ impl Text {
         match self.0.get() {
             None => use_it(&[]),
             Some(TextStore::Fixed(bytes)) => use_it(bytes),
-            Some(TextStore::Editable(published)) => {
-                let mut copy = [0; MAX_LINK_TEXT];
-                let len = published.read(&mut copy);
-                use_it(&copy[..len])
-            }
+            Some(TextStore::Editable(published)) => with_copy(published, use_it),
         }
     }
 
@@ -94,4 +90,12 @@ impl Text {
     pub(crate) fn point_at(&self, text: Option<&'static TextStore>) {
         self.0.set(text);
     }
+}
+
+/// Never inlined, so that the copy is not in the frame of every record in a chain of PP links.
+#[inline(never)]
+fn with_copy<R>(published: &PublishedBytes, use_it: impl FnOnce(&[u8]) -> R) -> R {
+    let mut copy = [0; MAX_LINK_TEXT];
+    let len = published.read(&mut copy);
+    use_it(&copy[..len])
 }

@@ -21,17 +21,26 @@ fn links_that_nest_too_deeply_raise_an_alarm_within_a_scan_threads_stack() {
         r#"record(stringin, c#) { field(INP, "c@.DESC PP") }"#,
         r#"record(ao, c#) { field(OUT, "c@ PP") }"#,
         r#"record(waveform, c#) { field(INP, "c@ PP") }"#,
+        r#"record(scalcout, c#) { field(INAA, "c@.SVAL PP") field(CALC, AA) }"#,
+        r#"record(scalcout, c#) { field(OUT, "c@.AA PP") field(CALC, AA) field(DOPT, "Use OCAL") field(OCAL, AA) }"#,
+        r#"record(acalcout, c#) { field(OUT, "c@.AA PP") field(CALC, AA) field(NELM, 2) }"#,
+        r#"record(acalcout, c#) { field(INAA, "c@.AVAL PP") field(CALC, AA) }"#,
+        r#"record(calcout, c#) { field(OUT, "c@ PP") }"#,
+        r#"record(transform, c#) { field(OUTA, "c@.A PP") }"#,
         r#"record(fanout, c#) { field(LNK0, "c@") }"#,
     ];
     for kind in kinds {
         let text: String =
             (0..1000).map(|i| kind.replace('#', &i.to_string()).replace('@', &(i + 1).to_string())).collect();
-        let scan = std::thread::Builder::new().stack_size(rtioc_rt::thread::STACK_BYTES).spawn(move || {
-            let mut ioc = TestIoc::load(&text);
-            ioc.put("c0.PROC", 1);
-            assert_eq!(ioc.alarm(&format!("c{MAX_NESTING}")), (Status::Link, Severity::Invalid), "{kind}");
-            assert!(ioc.stepper.take_log().contains("nest more than"));
-        });
+        let scan =
+            std::thread::Builder::new().name(kind.into()).stack_size(rtioc_rt::thread::STACK_BYTES).spawn(move || {
+                let mut ioc = TestIoc::load(&text);
+                ioc.put("c0.PROC", 1);
+                let last =
+                    if kind.contains("scalcout") || kind.contains("acalcout") { MAX_NESTING / 2 } else { MAX_NESTING };
+                assert_eq!(ioc.alarm(&format!("c{last}")), (Status::Link, Severity::Invalid), "{kind}");
+                assert!(ioc.stepper.take_log().contains("nest more than"));
+            });
         assert!(scan.expect("a thread starts").join().is_ok());
     }
 }

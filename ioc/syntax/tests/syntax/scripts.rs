@@ -473,6 +473,7 @@ fn a_summary_covers_the_extent_of_a_range() {
 fn arrays_are_smoothed_differentiated_and_fitted() {
     assert_arrays(&[
         ("SMOO(BB)", [0.0, 1.0, 4.125, 3.0625, -2.0, 0.0]),
+        ("NSMOO(BB,1)[0,4]", [0.0, 1.0, 4.125, 4.0, -2.0, 0.0]),
         ("NSMOO(BB,3)-SMOO(SMOO(SMOO(BB)))", [0.0; SIZE]),
         ("DERIV(IX^2+IX)", [1.0, 3.0, 5.0, 7.0, 9.0, 11.0]),
         ("NDERIV(BB,1)", [-2.0, 4.0, 1.5, -5.0, -2.0, 6.0]),

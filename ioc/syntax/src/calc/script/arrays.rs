@@ -234,13 +234,16 @@ impl Values<'_> {
     }
 
     fn smooth(&mut self, arguments: u8) -> Result<(), Fault> {
+        // As in synApps, NSMOO takes its extent from the count, which is what a range after the call selects from.
+        let extent = if let Value::Array(extent) = self.values[self.height - 1] { extent } else { self.size };
         let passes = if arguments == 2 { self.take_number() as usize } else { 1 };
-        if let Value::Array(extent) = self.values[self.height - 1] {
-            // As in synApps, NSMOO goes beyond a range.
-            let extent = if arguments == 2 { self.size } else { extent };
-            self.spend(passes.saturating_mul(extent))?;
-            let (elements, _) = self.array()?;
-            (0..passes).for_each(|_| analysis::smooth(&mut elements[..extent]));
+        if let Value::Array(_) = self.values[self.height - 1] {
+            self.spend(passes.saturating_mul(extent.max(1)))?;
+            let (smoothed, beyond) = self.array()?.0.split_at_mut(extent);
+            (0..passes).for_each(|_| analysis::smooth(smoothed));
+            if arguments == 2 {
+                beyond.fill(0.0);
+            }
         }
         Ok(())
     }

@@ -32,6 +32,12 @@ pub(super) struct Parabola {
     c: f64,
 }
 
+/// The elements that a fit uses.
+struct Points<'a> {
+    y: &'a [f64],
+    mask: Option<&'a [f64]>,
+}
+
 impl Summary {
     pub(super) fn of(self, y: &[f64]) -> f64 {
         let mean = || total(y) / y.len() as f64;
@@ -63,19 +69,18 @@ impl Summary {
 impl Parabola {
     /// The least-squares fit, through polynomials that are orthogonal over the points in use.
     pub fn fit(y: &[f64], mask: Option<&[f64]>) -> Result<Self, Fault> {
-        let in_use = y.iter().enumerate().filter(|&(place, _)| mask.is_none_or(|mask| mask[place] > MASK_THRESHOLD));
-        let sum = |term: &dyn Fn(f64, f64) -> f64| in_use.clone().map(|(x, &y)| term(x as f64, y)).sum::<f64>();
-        let count = sum(&|_, _| 1.0);
+        let points = Points { y, mask };
+        let count = points.sum(|_, _| 1.0);
         if count < 3.0 {
             return Err(Fault::TooFewPoints);
         }
-        let centre = sum(&|x, _| x) / count;
-        let spread = sum(&|x, _| (x - centre).powi(2));
-        let (skew, variance) = (sum(&|x, _| (x - centre).powi(3)) / spread, spread / count);
+        let centre = points.sum(|x, _| x) / count;
+        let spread = points.sum(|x, _| (x - centre).powi(2));
+        let (skew, variance) = (points.sum(|x, _| (x - centre).powi(3)) / spread, spread / count);
         let bend = |x: f64| (x - centre) * (x - centre - skew) - variance;
-        let c = sum(&|x, y| y * bend(x)) / sum(&|x, _| bend(x).powi(2));
-        let b = sum(&|x, y| y * (x - centre)) / spread - c * skew;
-        Ok(Self { centre, a: sum(&|_, y| y) / count - c * variance, b, c })
+        let c = points.sum(|x, y| y * bend(x)) / points.sum(|x, _| bend(x).powi(2));
+        let b = points.sum(|x, y| y * (x - centre)) / spread - c * skew;
+        Ok(Self { centre, a: points.sum(|_, y| y) / count - c * variance, b, c })
     }
 
     pub fn at(&self, x: f64) -> f64 {
@@ -89,6 +94,14 @@ impl Parabola {
 
     fn slope_at(&self, x: f64) -> f64 {
         self.b + 2.0 * self.c * (x - self.centre)
+    }
+}
+
+impl Points<'_> {
+    /// The sum of a term in x and y.
+    fn sum(&self, term: impl Fn(f64, f64) -> f64) -> f64 {
+        let is_used = |place: usize| self.mask.is_none_or(|mask| mask[place] > MASK_THRESHOLD);
+        self.y.iter().enumerate().filter(|&(place, _)| is_used(place)).map(|(x, &y)| term(x as f64, y)).sum()
     }
 }
 
