@@ -1,6 +1,6 @@
 //! Expressions in the languages of synApps, and what scalcout and acalcout do alike.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::task::{Poll, ready};
 
 use rtioc_rt::atomic_ref::AtomicRef;
@@ -42,7 +42,7 @@ impl Formula {
 
     /// Only the owner of the lock set takes this, so it never waits.
     fn script(&self) -> Option<MutexGuard<'static, Script>> {
-        Some(self.0.get()?.lock().unwrap_or_else(PoisonError::into_inner))
+        self.0.get().map(rtioc_rt::lock)
     }
 }
 

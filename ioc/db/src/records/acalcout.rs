@@ -3,7 +3,7 @@
 //! The record works on arrays of its own, with NELM elements each. Its fields show the first NUSE of them, so what a
 //! client writes beyond those is there when NUSE grows.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::task::{Poll, ready};
 
 use rtioc_syntax::calc::script::{ArrayVariables, Fault, Language, WIDE_VARIABLES, Workspace};
@@ -241,7 +241,7 @@ impl Acalcout {
 
 impl Memory {
     fn lock(&self) -> MutexGuard<'_, Rows> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        rtioc_rt::lock(&self.0)
     }
 }
 
