@@ -108,3 +108,10 @@ def test_an_scalcout_talks_to_a_serial_device(ioc):
     expect(running, {"s.SVAL": "a-reply-of-some-length", "s": 6.5, "s.PACT": 0, "s.SEVR": "NO_ALARM"})
     assert heard == [b"2.7V 2.70 2\n"]
     assert running.shell("rtAllocationsShow").startswith("0 ")
+
+
+@pytest.mark.parametrize(("kind", "field"), [("scalcout", "CALC"), ("acalcout", "OCAL"), ("transform", "CLCA")])
+def test_a_malformed_expression_that_was_saved_does_not_keep_the_ioc_from_starting(ioc, kind, field):
+    files = {"a.db": f'record({kind}, r) {{ field({field}, "A+1") }}', "s.sav": f"# V4.9\nr.{field} A+\n<END>\n"}
+    running = ioc(files, "dbLoadRecords a.db\nset_pass0_restoreFile s.sav\niocInit\n")
+    assert value(running, f"r.{field}") == "A+1" and f"r.{field} (bad expression" in running.console

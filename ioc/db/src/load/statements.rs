@@ -178,7 +178,7 @@ impl Loaded {
                 atom.set_bits(self.parse_choice(record.kind(), field, &String::from_utf8_lossy(value))?.into())
             }
             (_, Cell::Text(text)) => {
-                if matches!(field.name, "CALC" | "OCAL") {
+                if matches!(field.pattern, "CALC" | "OCAL" | "CLC*") {
                     self.check_expression(record.kind(), value)
                         .map_err(|error| refuse(format!("bad expression: {error}")))?;
                 }
@@ -214,6 +214,9 @@ impl Loaded {
         let language = match kind.name {
             "scalcout" => Language::Scalcout,
             "acalcout" => Language::Acalcout,
+            // A synonym may be defined later, so the record checks this one.
+            "transform" if text.contains(&b'$') => return Ok(()),
+            "transform" => Language::Transform,
             _ if self.checked_expressions.contains(text) => return Ok(()),
             _ => return Program::new(text).map(|_| _ = self.checked_expressions.insert(text.into())),
         };

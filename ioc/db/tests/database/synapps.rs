@@ -119,6 +119,7 @@ fn what_these_records_lack_is_refused_by_name() {
     for (record, error) in [
         (r#"record(transform, t) { field(CLCC, "@@1:=2;3") }"#, "no such variable"),
         (r#"record(transform, t) { field(CLCC, "LEN(AA)") }"#, "no such variable"),
+        (r#"record(transform, t) { field(CLCC, "$gap/2") }"#, "bad expression"),
         (r#"record(swait, w) { field(CALC, "A+M") }"#, "no such variable"),
         (r#"record(swait, w) { field(INPA, "w.B") }"#, "give names in INAN"),
     ] {

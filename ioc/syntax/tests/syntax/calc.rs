@@ -6,7 +6,7 @@ use rtioc_syntax::calc::{CalcError, Cause, MAX_DEPTH, Program, VARIABLES, Variab
 use crate::{jumble, seeded};
 
 /// A is 1, B is 2, and so on; VAL is 100.
-struct Counting([f64; VARIABLES]);
+pub struct Counting(pub [f64; VARIABLES]);
 
 impl Variables for Counting {
     fn get(&self, index: usize) -> f64 {

@@ -6,31 +6,16 @@ use proptest::prelude::*;
 use rtioc_syntax::calc::script::{
     ArrayVariables, Chars, Fault, Language, MAX_LOOPS, Script, StringVariables, Workspace,
 };
-use rtioc_syntax::calc::{CalcError, Cause, Dialect, Program, Variables};
+use rtioc_syntax::calc::{CalcError, Cause, Dialect, Program};
 
+use crate::calc::Counting;
 use crate::{jumble, seeded};
 
 const SIZE: usize = 6;
 
-/// A is 1, B is 2, and so on.
-struct Numbers([f64; 12]);
 struct Strings([Chars; 12]);
 /// AA to LL, and then AVAL.
 struct Arrays([Vec<f64>; 13]);
-
-impl Variables for Numbers {
-    fn get(&self, index: usize) -> f64 {
-        self.0[index]
-    }
-
-    fn set(&mut self, index: usize, value: f64) {
-        self.0[index] = value;
-    }
-
-    fn val(&self) -> f64 {
-        100.0
-    }
-}
 
 impl StringVariables for Strings {
     fn string(&self, index: usize) -> Chars {
@@ -60,8 +45,8 @@ impl ArrayVariables for Arrays {
     }
 }
 
-fn numbers() -> Numbers {
-    Numbers(std::array::from_fn(|index| index as f64 + 1.0))
+fn numbers() -> Counting {
+    Counting(std::array::from_fn(|index| index as f64 + 1.0))
 }
 
 fn compile(text: &str, language: Language) -> Result<Script, CalcError> {
