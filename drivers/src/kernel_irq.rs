@@ -4,12 +4,13 @@
 #![allow(unsafe_code)]
 
 use std::collections::BTreeMap;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::{fs, io};
 
 use nix::errno::Errno;
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
+use rtioc_rt::poison::lock;
 use rtioc_rt::thread::ThreadInfo;
 
 /// The number of the interrupt that has a handler of this name.
@@ -31,7 +32,7 @@ pub struct Wish {
 
 /// What this process has asked for, with or without success.
 pub fn wishes() -> Vec<Wish> {
-    WISHES.lock().unwrap_or_else(PoisonError::into_inner).values().cloned().collect()
+    lock(&WISHES).values().cloned().collect()
 }
 
 /// Fulfils the wish of a process that lacks the right. So that it gains no more, only VFIO's and UIO's interrupts move.
@@ -61,7 +62,7 @@ pub(crate) fn favour(irq: u32, waiter: &ThreadInfo) -> Result<(), String> {
         return Ok(()); // The IOC has said that it is not real-time.
     }
     let wish = Wish { irq, thread: waiter.name.clone(), cpus: waiter.cpus.clone(), priority: waiter.priority };
-    WISHES.lock().unwrap_or_else(PoisonError::into_inner).insert(wish.thread.clone(), wish.clone());
+    lock(&WISHES).insert(wish.thread.clone(), wish.clone());
     place(&wish)
 }
 

@@ -16,12 +16,13 @@ mod telnet;
 mod trace;
 mod wire;
 
-use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Mutex, MutexGuard, OnceLock};
 
 use rtioc_rt::atomic_ref::AtomicRef;
 use rtioc_rt::clock::monotonic_ns;
 use rtioc_rt::doorbell::{Doorbell, PollDoorbell};
 use rtioc_rt::pending::PendingQueue;
+use rtioc_rt::poison::lock;
 use rtioc_rt::thread::{self, Class, Spec};
 
 pub use self::client::{Access, Client, Event, Failure, Handle, Urgency};
@@ -113,7 +114,7 @@ impl Ports {
     }
 
     fn lock(&self) -> MutexGuard<'_, Vec<&'static Port>> {
-        self.all.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.all)
     }
 }
 

@@ -6,7 +6,9 @@
 
 use std::alloc::{Layout, handle_alloc_error};
 use std::ptr::{self, NonNull};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
+
+use crate::poison::lock;
 
 const HUGE_PAGE: usize = 2 << 20;
 
@@ -37,7 +39,7 @@ impl Arena {
     }
 
     fn take(&self, layout: Layout) -> &'static mut [u8] {
-        let mut free = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut free = lock(&self.0);
         if free.len() < layout.size() + layout.align() {
             *free = map_chunk(layout);
         }

@@ -22,10 +22,3 @@ pub mod triple_buffer;
 
 mod futex;
 mod sync;
-
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
-/// Takes an ordinary mutex, even one whose last owner panicked. Not for real-time threads: see [`pi_mutex`].
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

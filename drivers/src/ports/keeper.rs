@@ -2,9 +2,10 @@
 
 use std::collections::HashMap;
 use std::mem::take;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use rtioc_rt::poison::lock;
 use rustix::termios::{QueueSelector, tcflush};
 
 use super::wire::{Fault, Opened};
@@ -87,17 +88,17 @@ struct Diary {
 
 impl Diary {
     fn note_fault(&self, port: &Port, why: String) {
-        let mut entries = self.entries.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut entries = lock(&self.entries);
         if entries.get(&port.id).is_none_or(|&(when, is_last_word)| !is_last_word && when.elapsed() > QUIET) {
             entries.insert(port.id, (Instant::now(), true));
             drop(entries);
             (self.log)(&format!("warning: port {} ({}) is disconnected: {why}", port.name(), port.endpoint()));
         }
-        *port.fault.lock().unwrap_or_else(PoisonError::into_inner) = why;
+        *lock(&port.fault) = why;
     }
 
     fn note_recovery(&self, port: &Port) {
-        let mut entries = self.entries.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut entries = lock(&self.entries);
         if entries.get_mut(&port.id).is_some_and(|(_, is_last_word)| take(is_last_word)) {
             drop(entries);
             (self.log)(&format!("port {} ({}) is connected", port.name(), port.endpoint()));

@@ -2,10 +2,11 @@
 
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use rtioc_rt::histogram::Histogram;
 use rtioc_rt::pi_mutex::PiMutex;
+use rtioc_rt::poison::lock;
 
 use super::line::Line;
 use super::{Client, Endpoint, Handle, Hub, Trace, gpib};
@@ -172,7 +173,7 @@ impl Port {
 
     /// Why the last connection failed or ended, if one has.
     pub fn fault(&self) -> String {
-        self.fault.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        lock(&self.fault).clone()
     }
 
     /// How many clients it has, and how many of them wait for it.
@@ -259,7 +260,7 @@ impl Port {
     }
 
     pub(super) fn lock_endpoint(&self) -> MutexGuard<'_, Endpoint> {
-        self.endpoint.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.endpoint)
     }
 }
 

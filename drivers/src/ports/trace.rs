@@ -2,10 +2,11 @@
 
 use std::io::Write;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use rtioc_rt::clock::{Clock, monotonic_ns};
 use rtioc_rt::doorbell::Doorbell;
+use rtioc_rt::poison::lock;
 use rtioc_rt::ring::Ring;
 
 use super::{Hub, Log, Port};
@@ -75,12 +76,12 @@ impl Trace {
 
     /// Sends the trace to `file`, or else to the log. Not for real-time threads.
     pub fn redirect(&self, file: Option<TraceFile>) {
-        *self.file.lock().unwrap_or_else(PoisonError::into_inner) = file;
+        *lock(&self.file) = file;
     }
 
     /// Where it goes. Not for real-time threads.
     pub fn file(&self) -> Option<TraceFile> {
-        self.file.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        lock(&self.file).clone()
     }
 }
 
@@ -181,7 +182,7 @@ pub fn run(hub: &'static Hub, log: Log) {
             }
             match port.trace.file() {
                 Some(file) => {
-                    let mut out = file.out.lock().unwrap_or_else(PoisonError::into_inner);
+                    let mut out = lock(&file.out);
                     if out.write_all((text + "\n").as_bytes()).is_err() {
                         port.stats.lost_traces.fetch_add(1, Relaxed);
                     }

@@ -7,10 +7,11 @@
 use std::ffi::{c_int, c_void};
 use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::sync::{Mutex, OnceLock, PoisonError};
+use std::sync::{Mutex, OnceLock};
 
 use memmap2::MmapRaw;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
+use rtioc_rt::poison::lock;
 use rtioc_rt::presence::Presence;
 
 /// Keeps one mapping under the handler's care.
@@ -21,7 +22,7 @@ impl Watch {
     /// # Safety
     /// The range must stay mapped until the watch drops, and its pages may be replaced at any time.
     pub unsafe fn new(start: *mut u8, bytes: usize) -> io::Result<Self> {
-        let _claiming = CLAIMING.lock().unwrap_or_else(PoisonError::into_inner);
+        let _claiming = lock(&CLAIMING);
         if PREVIOUS.get().is_none() {
             let action = SigAction::new(SigHandler::SigAction(on_bus_error), SaFlags::SA_ONSTACK, SigSet::empty());
             // SAFETY: the handler uses only atomics and bare system calls.

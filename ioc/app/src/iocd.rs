@@ -2,12 +2,13 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::{LazyLock, Mutex, PoisonError};
+use std::sync::{LazyLock, Mutex};
 use std::time::Duration;
 
 use clap::{ArgMatches, CommandFactory, FromArgMatches};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use rtioc_rt::poison::lock;
 use rtioc_rt::thread::{self, Class, Spec};
 use rtioc_syntax::{Diagnostic, environment};
 use signal_hook::consts::{SIGABRT, SIGINT, SIGTERM};
@@ -91,7 +92,7 @@ pub fn main(application: Application) -> ! {
 
 /// Ends the process in good order. A second caller waits for the first to do so.
 fn stop(ioc: &'static Ioc, status: i32) -> ! {
-    let socket = SOCKET.lock().unwrap_or_else(PoisonError::into_inner);
+    let socket = lock(&SOCKET);
     ioc.wind_down();
     if let Some(path) = &*socket {
         let _ = std::fs::remove_file(path);
@@ -113,7 +114,7 @@ fn start(shell: &mut Shell, options: &Options, matches: &ArgMatches) -> Outcome 
     stop_on_panics();
     supervisor::start_watchdog(ioc)?;
     match control::server::start(ioc) {
-        Ok(path) => *SOCKET.lock().unwrap_or_else(PoisonError::into_inner) = Some(path),
+        Ok(path) => *lock(&SOCKET) = Some(path),
         Err(cause) => shell.report(
             &Diagnostic::warning(format!("iocctl cannot reach this IOC: {cause}"))
                 .hint(format!("set {} to a folder of your own, with a short path", control::FOLDER_VARIABLE)),

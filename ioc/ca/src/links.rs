@@ -8,11 +8,12 @@ mod worker;
 
 use std::io;
 use std::sync::atomic::AtomicU64;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError, mpsc};
+use std::sync::{Arc, Mutex, OnceLock, mpsc};
 
 use rtioc_db::{Database, Direction, LinkProvider, LinkRequest, LinkSupport};
 use rtioc_rt::doorbell::PollDoorbell;
 use rtioc_rt::pending::PendingQueue;
+use rtioc_rt::poison::lock;
 use rtioc_rt::thread::{self, Class, Spec};
 use rtioc_syntax::link::Process;
 
@@ -101,7 +102,7 @@ impl LinkProvider for Links {
 
 impl Hub {
     fn order(&self, order: Order) {
-        self.orders.lock().unwrap_or_else(PoisonError::into_inner).push(order);
+        lock(&self.orders).push(order);
         self.running.get().inspect(|running| running.bell.ring());
     }
 }

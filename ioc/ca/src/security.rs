@@ -5,10 +5,11 @@ mod dump;
 mod rules;
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use rtioc_db::{Database, LinkSupport};
 use rtioc_rt::doorbell::PollDoorbell;
+use rtioc_rt::poison::lock;
 use rtioc_syntax::acf::Configuration;
 
 pub use dump::Part;
@@ -46,7 +47,7 @@ impl Security {
             links.watch(db, name, Box::new(move || state.note_change()))
         };
         let (rules, warnings) = Rules::new(configuration, checks_addresses, watch)?;
-        let old = self.0.rules.lock().unwrap_or_else(PoisonError::into_inner).replace(Arc::new(rules));
+        let old = lock(&self.0.rules).replace(Arc::new(rules));
         self.0.note_change();
         old.iter().flat_map(|old| old.inputs.iter().flatten()).for_each(|(_, link)| link.close());
         Ok(warnings)
@@ -58,7 +59,7 @@ impl Security {
     }
 
     pub(crate) fn wake_on_change(&self, bell: Arc<PollDoorbell>) {
-        self.0.servers.lock().unwrap_or_else(PoisonError::into_inner).push(bell);
+        lock(&self.0.servers).push(bell);
     }
 
     /// The present policy, if anything has happened since the count of changes was `seen`.
@@ -69,13 +70,13 @@ impl Security {
     }
 
     fn rules(&self) -> Option<Arc<Rules>> {
-        self.0.rules.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        lock(&self.0.rules).clone()
     }
 }
 
 impl State {
     fn note_change(&self) {
         self.changes.fetch_add(1, Ordering::Release);
-        self.servers.lock().unwrap_or_else(PoisonError::into_inner).iter().for_each(|bell| bell.ring());
+        lock(&self.servers).iter().for_each(|bell| bell.ring());
     }
 }

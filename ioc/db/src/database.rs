@@ -2,10 +2,11 @@
 
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use rtioc_rt::atomic_ref::AtomicRef;
 use rtioc_rt::clock::Clock;
+use rtioc_rt::poison::lock;
 
 use crate::breakpoints::Table;
 use crate::channel::Channel;
@@ -152,7 +153,7 @@ impl Database {
 
     /// Where it is in its life.
     pub fn state(&self) -> RunState {
-        *self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        *lock(&self.state)
     }
 
     /// Whether it scans. Never waits.
@@ -223,8 +224,7 @@ impl Database {
 
     /// The records that share a lock set with `record`, itself among them, as loaded.
     pub fn lock_set(&self, record: &Record) -> Vec<&'static Record> {
-        let mut ids: Vec<_> =
-            self.lock_sets.lock().unwrap_or_else(PoisonError::into_inner).members(record.id).collect();
+        let mut ids: Vec<_> = lock(&self.lock_sets).members(record.id).collect();
         ids.sort_unstable();
         ids.into_iter().map(|id| self.by_id[id as usize]).collect()
     }
@@ -268,7 +268,7 @@ impl Database {
     }
 
     pub(crate) fn lock_taps(&self) -> MutexGuard<'_, ()> {
-        self.listening.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.listening)
     }
 
     /// Counts an array against the machine's memory, all of which it would take once locked.
@@ -288,7 +288,7 @@ impl Database {
     }
 
     fn advance(&self, from: RunState, to: RunState) -> bool {
-        let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut state = lock(&self.state);
         (*state == from).then(|| *state = to).is_some()
     }
 

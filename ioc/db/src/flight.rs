@@ -8,7 +8,8 @@ mod recorder;
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 use std::sync::{Mutex, OnceLock};
 
-use rtioc_rt::{lock, memory};
+use rtioc_rt::memory;
+use rtioc_rt::poison::lock;
 
 pub use self::findings::{Activity, Cause, Miss, RecordCost, Span, Tally, ThreadTrace};
 pub(crate) use self::recorder::Recorder;

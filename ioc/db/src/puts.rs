@@ -3,11 +3,12 @@
 mod apply;
 mod worker;
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::sync::{Mutex, PoisonError};
 
 use rtioc_rt::doorbell::Doorbell;
 use rtioc_rt::pending::PendingQueue;
+use rtioc_rt::poison::lock;
 
 pub(crate) use worker::PutWorker;
 
@@ -142,7 +143,7 @@ impl Puts {
 impl Database {
     /// Queues puts for the worker, which applies them in order. The caller bounds how many it has outstanding.
     pub fn queue_puts(&self, puts: impl IntoIterator<Item = Put>) {
-        self.puts.queue.lock().unwrap_or_else(PoisonError::into_inner).extend(puts);
+        lock(&self.puts.queue).extend(puts);
         self.puts.bell.ring();
     }
 

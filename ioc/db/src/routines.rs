@@ -4,10 +4,11 @@
 
 use std::any::Any;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Mutex, OnceLock, PoisonError};
+use std::sync::{Mutex, OnceLock};
 use std::task::Poll;
 
 use rtioc_rt::atomic_ref::AtomicRef;
+use rtioc_rt::poison::lock;
 
 use crate::device::Failed;
 use crate::kind::{InitError, RecordType};
@@ -77,7 +78,7 @@ struct Entry<R: 'static> {
 /// Makes `routine` known to every record of type `R` in the process. It hides an earlier one of the same name.
 pub fn register<R: CallsRoutines>(name: &str, routine: impl Routine<R>) {
     let registry = R::registry();
-    let _one_at_a_time = registry.adding.lock().unwrap_or_else(PoisonError::into_inner);
+    let _one_at_a_time = lock(&registry.adding);
     let entry = Entry { name: name.into(), routine: Box::new(routine), older: registry.newest.get() };
     registry.newest.set(Some(Box::leak(Box::new(entry))));
 }

@@ -2,9 +2,10 @@
 //! make them before there is a database.
 
 use std::collections::BTreeMap;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
 use rtioc_rt::atomic_ref::AtomicRef;
+use rtioc_rt::poison::lock;
 
 use crate::monitor::Event;
 use crate::store::Field;
@@ -71,5 +72,5 @@ static WITNESSED: [AtomicRef<State>; 8] = [const { AtomicRef::new(None) }; 8];
 
 fn table() -> MutexGuard<'static, BTreeMap<String, &'static State>> {
     static TABLE: Mutex<BTreeMap<String, &'static State>> = Mutex::new(BTreeMap::new());
-    TABLE.lock().unwrap_or_else(PoisonError::into_inner)
+    lock(&TABLE)
 }

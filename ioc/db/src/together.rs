@@ -1,7 +1,8 @@
 //! Reading and writing several records as one.
 
-use std::sync::PoisonError;
 use std::sync::atomic::{AtomicU64, Ordering, fence};
+
+use rtioc_rt::poison::lock;
 
 use crate::channel::Channel;
 use crate::database::Database;
@@ -42,7 +43,7 @@ impl Database {
         steps.iter().for_each(|(channel, _)| channel.prepare_for_writing());
         let mut pass = Pass::new(self);
         // Only the holder of this takes more than one set, and while it is held no record changes its set.
-        let sets = self.lock_sets.lock().unwrap_or_else(PoisonError::into_inner);
+        let sets = lock(&self.lock_sets);
         let mut leaders: Vec<_> = steps.iter().map(|(channel, _)| channel.record.leader()).collect();
         leaders.sort_unstable_by_key(|leader| leader.id);
         leaders.dedup_by_key(|leader| leader.id);

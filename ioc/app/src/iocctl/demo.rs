@@ -7,9 +7,10 @@ use std::net::{Ipv4Addr, TcpListener, UdpSocket};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use rtioc_rt::poison::lock;
 use rtioc_syntax::environment;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -40,7 +41,7 @@ pub fn run() -> Result<()> {
     let (ioc, pid) = rig.wait_until_running()?;
 
     let rig = Arc::new(Mutex::new(rig));
-    let stop = move || rig.lock().unwrap_or_else(PoisonError::into_inner).stop();
+    let stop = move || lock(&rig).stop();
     let stop_on_signal = stop.clone();
     std::thread::spawn(move || {
         signals.forever().next();

@@ -2,9 +2,10 @@
 
 use std::io::{self, BufRead, IsTerminal, Read, Write};
 use std::path::PathBuf;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use nix::sys::termios::{self, SetArg, Termios};
+use rtioc_rt::poison::lock;
 use rtioc_syntax::{Source, environment};
 use rustyline::completion::Completer;
 use rustyline::error::ReadlineError;
@@ -98,13 +99,13 @@ impl rustyline::Helper for Helper {}
 /// Notes the terminal's settings, if standard input and output are one, for [`restore_terminal`].
 pub fn remember_terminal() -> Option<Termios> {
     let settings = io::stdout().is_terminal().then(|| termios::tcgetattr(io::stdin()).ok()).flatten();
-    SETTINGS.lock().unwrap_or_else(PoisonError::into_inner).clone_from(&settings);
+    lock(&SETTINGS).clone_from(&settings);
     settings
 }
 
 /// Undoes the line editor's settings, for a process that ends while it waits for a key.
 pub fn restore_terminal() {
-    if let Some(settings) = SETTINGS.lock().unwrap_or_else(PoisonError::into_inner).take()
+    if let Some(settings) = lock(&SETTINGS).take()
         && termios::tcgetattr(io::stdin()).is_ok_and(|present| present != settings)
     {
         const END_BRACKETED_PASTE: &[u8] = b"\x1b[?2004l\n";

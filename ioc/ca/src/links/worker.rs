@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::io;
-use std::sync::{Arc, PoisonError, mpsc};
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use rtioc_db::{Cycle, Database, Direction, FieldType, Listener, OwnedValues, Record, Stamp, TapId};
 use rtioc_rt::doorbell::PollDoorbell;
+use rtioc_rt::poison::lock;
 use rtioc_syntax::link::Process;
 use slab::Slab;
 
@@ -102,7 +103,7 @@ impl Worker {
     }
 
     pub fn obey(&mut self) {
-        let orders = std::mem::take(&mut *self.hub.orders.lock().unwrap_or_else(PoisonError::into_inner));
+        let orders = std::mem::take(&mut *lock(&self.hub.orders));
         for order in orders {
             match order {
                 Order::Open(link) => self.open(link),

@@ -1,9 +1,10 @@
 //! Clients' puts on their way to the database's worker, and the news that comes back.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use rtioc_db::{Channel, Database, Progress, Put, PutData, PutError};
 use rtioc_rt::doorbell::PollDoorbell;
+use rtioc_rt::poison::lock;
 
 use super::limits;
 use crate::codec::{Header, command};
@@ -81,7 +82,7 @@ impl Puts {
                 log_audit(db, line, outcome.as_ref());
             }
             let news = News { ticket, had_waited: std::mem::replace(&mut has_waited, true), outcome };
-            mailbox.news.lock().unwrap_or_else(PoisonError::into_inner).push(news);
+            lock(&mailbox.news).push(news);
             mailbox.bell.ring();
         });
         self.batch.push(Put { channel: ticket.channel, data, wait: ticket.wants_answer(), reply });
@@ -96,7 +97,7 @@ impl Puts {
 
     /// Swaps what has come for the empty `news`.
     pub fn take_news(&mut self, news: &mut Vec<News>) {
-        std::mem::swap(news, &mut self.mailbox.news.lock().unwrap_or_else(PoisonError::into_inner));
+        std::mem::swap(news, &mut lock(&self.mailbox.news));
         for News { ticket, had_waited, outcome } in news {
             match (outcome, had_waited) {
                 (None, _) => self.waiting_bytes += ticket.bytes(),

@@ -1,8 +1,7 @@
 //! The first half of iocInit: resolve links, form lock sets, bind devices, initialise records, fill scan lists.
 
-use std::sync::PoisonError;
-
 use rtioc_rt::clock::Clock;
+use rtioc_rt::poison::lock;
 use rtioc_syntax::Diagnostic;
 use rtioc_syntax::db::{Place, Places};
 use rtioc_syntax::diagnostic::MAX_ERRORS;
@@ -109,7 +108,7 @@ fn resolve_links(db: &'static Database, faults: &mut Faults<'_>) {
             Err(why) => faults.add(record, Some(index), why),
         }
     }
-    *db.lock_sets.lock().unwrap_or_else(PoisonError::into_inner) = LockSets::new(&db.by_id, joined);
+    *lock(&db.lock_sets) = LockSets::new(&db.by_id, joined);
 }
 
 fn initialise(cycle: &mut Cycle, support: Option<&Support>) -> Result<(), InitError> {

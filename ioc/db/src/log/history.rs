@@ -2,8 +2,10 @@
 
 use std::collections::VecDeque;
 use std::io::Write;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::SystemTime;
+
+use rtioc_rt::poison::lock;
 
 use super::Stream;
 
@@ -23,7 +25,7 @@ pub struct Entry {
 
 /// Prints any part of a line, and remembers it. Not for real-time threads.
 pub fn print(stream: Stream, bytes: &[u8]) {
-    HISTORY.lock().unwrap_or_else(PoisonError::into_inner).add(stream, bytes);
+    lock(&HISTORY).add(stream, bytes);
     let _nobody_to_tell = match stream {
         Stream::Output => std::io::stdout().write_all(bytes),
         Stream::Errors => std::io::stderr().write_all(bytes),
@@ -32,7 +34,7 @@ pub fn print(stream: Stream, bytes: &[u8]) {
 
 /// The lines that are still remembered, from the one of this number on.
 pub fn recent(first: u64) -> Vec<Entry> {
-    let history = HISTORY.lock().unwrap_or_else(PoisonError::into_inner);
+    let history = lock(&HISTORY);
     history.lines.iter().filter(|entry| entry.number >= first).cloned().collect()
 }
 

@@ -1,9 +1,10 @@
 //! Calc expressions, and the inputs that they read.
 
-use std::sync::{LazyLock, Mutex, PoisonError};
+use std::sync::{LazyLock, Mutex};
 
 use foldhash::HashMap;
 use rtioc_rt::atomic_ref::AtomicRef;
+use rtioc_rt::poison::lock;
 use rtioc_syntax::calc::{CalcError, Program, VARIABLES, Variables};
 
 use crate::device::Failed;
@@ -38,7 +39,7 @@ impl Expression {
             self.recompile(text);
             return;
         }
-        let mut shared = SHARED.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut shared = lock(&SHARED);
         let compiled = text.with(|text| match shared.get(text) {
             Some(&compiled) => compiled,
             None => {
@@ -64,7 +65,7 @@ impl Expression {
     /// Compiles text that may use the first `variables` letters, if the expression is prepared.
     pub fn compile(&self, text: &[u8], variables: usize) -> Result<(), CalcError> {
         let Some(Compiled::Editable(program)) = self.0.get() else { return Ok(()) };
-        program.lock().unwrap_or_else(PoisonError::into_inner).recompile_with(text, variables)
+        lock(program).recompile_with(text, variables)
     }
 
     /// Compiles new text into a prepared expression, and says whether it is well formed.
@@ -85,7 +86,7 @@ impl Expression {
 
 #[inline(never)]
 fn run_editable(program: &Mutex<Program>, scope: &mut impl Variables) -> Option<f64> {
-    program.lock().unwrap_or_else(PoisonError::into_inner).run(scope)
+    lock(program).run(scope)
 }
 
 /// A record's inputs, and what an expression reads as VAL.

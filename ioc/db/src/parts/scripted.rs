@@ -4,6 +4,7 @@ use std::sync::{Mutex, MutexGuard};
 use std::task::{Poll, ready};
 
 use rtioc_rt::atomic_ref::AtomicRef;
+use rtioc_rt::poison::lock;
 use rtioc_syntax::calc::CalcError;
 use rtioc_syntax::calc::script::{Fault, Language, Script};
 
@@ -42,7 +43,7 @@ impl Formula {
 
     /// Only the owner of the lock set takes this, so it never waits.
     fn script(&self) -> Option<MutexGuard<'static, Script>> {
-        self.0.get().map(rtioc_rt::lock)
+        self.0.get().map(lock)
     }
 }
 

@@ -1,7 +1,6 @@
 //! Applying one put.
 
-use std::sync::PoisonError;
-
+use rtioc_rt::poison::lock;
 use rtioc_syntax::link;
 
 use super::PutData;
@@ -85,7 +84,7 @@ impl Database {
         channel.prepare_for_writing();
         let wire = link.keep(channel.index);
 
-        let mut lock_sets = self.lock_sets.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut lock_sets = lock(&self.lock_sets);
         wire.text.reserve(text.len());
         let plan = lock_sets.plan(&self.by_id, record, channel.index, &resolved.records().collect::<Vec<_>>());
         let mut pass = Pass::new(self);

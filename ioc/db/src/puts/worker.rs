@@ -1,10 +1,10 @@
 //! The thread that applies clients' puts, and sees put-callbacks through to their end.
 
 use std::collections::VecDeque;
-use std::sync::PoisonError;
 use std::sync::atomic::Ordering;
 
 use foldhash::HashMap;
+use rtioc_rt::poison::lock;
 
 use super::{MAX_CALLBACKS, Progress, Put, PutData};
 use crate::database::Database;
@@ -46,7 +46,7 @@ impl PutWorker {
     /// Does what is queued, and says whether there was anything.
     pub fn step(&mut self) -> bool {
         let (db, shared) = (self.db, &self.db.puts);
-        let queued = std::mem::take(&mut *shared.queue.lock().unwrap_or_else(PoisonError::into_inner));
+        let queued = std::mem::take(&mut *lock(&shared.queue));
         let any_queued = !queued.is_empty();
         queued.into_iter().for_each(|put| self.begin(put));
         any_queued

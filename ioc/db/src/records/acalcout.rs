@@ -6,6 +6,7 @@
 use std::sync::{Mutex, MutexGuard};
 use std::task::{Poll, ready};
 
+use rtioc_rt::poison::lock;
 use rtioc_syntax::calc::script::{ArrayVariables, Fault, Language, WIDE_VARIABLES, Workspace};
 
 use super::Acalcout;
@@ -241,7 +242,7 @@ impl Acalcout {
 
 impl Memory {
     fn lock(&self) -> MutexGuard<'_, Rows> {
-        rtioc_rt::lock(&self.0)
+        lock(&self.0)
     }
 }
 

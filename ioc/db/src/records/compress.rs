@@ -1,7 +1,9 @@
 //! The compression record.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::task::Poll;
+
+use rtioc_rt::poison::lock;
 
 use super::Compress;
 use crate::menus::{Buffering, Reduction, YesNo};
@@ -75,7 +77,7 @@ impl RecordType for Compress {
 
 impl Compress {
     fn buffers(&self) -> MutexGuard<'_, Buffers> {
-        self.workspace.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.workspace.0)
     }
 
     fn read<'a>(&self, input: &'a mut [f64], cycle: &mut Cycle) -> Result<&'a mut [f64], Failed> {

@@ -1,9 +1,10 @@
 //! The formatted string.
 
 use std::fmt;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::task::{Poll, ready};
 
+use rtioc_rt::poison::lock;
 use rtioc_syntax::printf::Spec;
 
 use super::{Argument, Printf};
@@ -20,7 +21,7 @@ pub(crate) struct Draft(Mutex<Vec<u8>>);
 impl RecordType for Printf {
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
         self.text.allocate(cycle)?;
-        self.draft.0.lock().unwrap_or_else(PoisonError::into_inner).resize(2 * self.text.val.capacity(), 0);
+        lock(&self.draft.0).resize(2 * self.text.val.capacity(), 0);
         self.arguments.present().for_each(|(_, argument)| argument.keep_constant());
         cycle.init_device(&self.out).map(drop)
     }
@@ -46,7 +47,7 @@ impl RecordType for Printf {
 
 impl Printf {
     fn compose(&self, cycle: &mut Cycle) {
-        let mut draft = self.draft.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut draft = lock(&self.draft.0);
         let (room, scratch) = draft.split_at_mut(self.text.val.capacity());
         let mut writer = Writer { record: self, cycle, next_argument: 0, out: Output { room, len: 0 }, scratch };
         self.fmt.with(|format| writer.write_all(format));

@@ -4,10 +4,11 @@
 //! a link moved it, a moment after that link's scan.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
 use rtioc_rt::pending::PendingQueue;
+use rtioc_rt::poison::lock;
 use rtioc_rt::triple_buffer::{AllHeld, TripleBuffer};
 
 use super::sources::{EventTable, InterruptSource};
@@ -82,7 +83,7 @@ impl ScanList {
     }
 
     fn members(&self) -> MutexGuard<'_, Vec<(i16, &'static Record)>> {
-        self.members.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.members)
     }
 
     fn show_members(&self) {
@@ -128,7 +129,7 @@ impl ScanLists {
 
     /// Moves the records that have asked, and says whether there were any.
     pub fn settle(&self, db: &'static Database) -> bool {
-        let mut homes = self.homes.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut homes = lock(&self.homes);
         let mut edited: Vec<&'static ScanList> = Vec::new();
         let any = self.moved.drain(|id| {
             let record = db.by_id[id as usize];

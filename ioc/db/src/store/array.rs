@@ -1,8 +1,9 @@
 //! The cell for arrays, and for strings that are published with their record's alarm and time.
 
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use rtioc_rt::atomic_ref::AtomicRef;
+use rtioc_rt::poison::lock;
 use rtioc_rt::triple_buffer::{AllHeld, TripleBuffer};
 
 use super::{Cell, Field, HOT};
@@ -139,7 +140,7 @@ impl Array {
         use_it: impl FnOnce(Values<'_>, U) -> R,
     ) -> R {
         let Some(store) = self.0.get() else { return use_it(Values::Char(&[]), published().1) };
-        let _turn = store.outsiders.lock().unwrap_or_else(PoisonError::into_inner);
+        let _turn = lock(&store.outsiders);
         loop {
             let (ticket, unit) = published();
             if let Some(held) = if store.is_value { store.buffers.hold(ticket) } else { Some(store.buffers.shown()) } {

@@ -1,10 +1,11 @@
 //! The cell for a ring of samples, which is not copied when one is added.
 
 use std::cell::RefCell;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use rtioc_rt::atomic_ref::AtomicRef;
 use rtioc_rt::history::History;
+use rtioc_rt::poison::lock;
 
 use super::{Cell, Field, HOT};
 use crate::value::Values;
@@ -88,7 +89,7 @@ impl Samples {
     /// Lends up to `max` samples. For the owner of the lock set.
     pub(crate) fn with<R>(&self, max: usize, use_it: impl FnOnce(Values<'_>) -> R) -> R {
         let Some(store) = self.0.get() else { return use_it(Values::Double(&[])) };
-        let mut in_order = store.in_order.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut in_order = lock(&store.in_order);
         let _nobody_else_writes = store.copy(self.publish(), max, &mut in_order);
         use_it(Values::Double(&in_order))
     }

@@ -1,11 +1,12 @@
 //! Clients' puts on their way to the database's worker, and the news that comes back.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use rtioc_ca::server::limits;
 use rtioc_ca::shared::{audit_line, log_audit};
 use rtioc_db::{Channel, Database, Progress, Put, PutData, PutError};
 use rtioc_rt::doorbell::PollDoorbell;
+use rtioc_rt::poison::lock;
 
 use super::circuit::Rights;
 use super::core::Key;
@@ -104,7 +105,7 @@ impl Puts {
         let reply = Box::new(move |progress| {
             let outcome = if let Progress::Done(outcome) = progress { Some(outcome) } else { None };
             audit.drain(..).for_each(|line| log_audit(db, line, outcome.as_ref()));
-            news.lock().unwrap_or_else(PoisonError::into_inner).extend(outcome.map(|outcome| (ticket, outcome)));
+            lock(&news).extend(outcome.map(|outcome| (ticket, outcome)));
             bell.ring();
         });
         self.batch.push(Put { channel, data, wait: waits, reply });
@@ -119,7 +120,7 @@ impl Puts {
     }
 
     pub fn take_news(&mut self) -> News {
-        let news = std::mem::take(&mut *self.news.lock().unwrap_or_else(PoisonError::into_inner));
+        let news = std::mem::take(&mut *lock(&self.news));
         self.unfinished_bytes -= news.iter().map(|(ticket, _)| ticket.bytes + OVERHEAD_BYTES).sum::<usize>();
         news
     }
