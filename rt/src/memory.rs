@@ -38,6 +38,15 @@ pub fn unlock() -> Result<(), String> {
     munlockall().inspect(|()| LOCKED.store(false, Ordering::Relaxed)).map_err(|cause| cause.desc().to_owned())
 }
 
+/// Has all later threads share a few heaps. glibc would give each its own, which locking then fills with pages.
+pub fn share_heaps() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: `mallopt` has no precondition, and takes the heap's own lock.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 4);
+    }
+}
+
 /// Gives the heap's free pages back to the kernel. Other C libraries than glibc do so unasked.
 pub fn trim() {
     #[cfg(target_env = "gnu")]

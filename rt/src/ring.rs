@@ -3,6 +3,7 @@
 //! A producer never waits: a full ring hands the entry back. One that is preempted in mid-push holds up the consumer
 //! alone, which is why this is not crossbeam's `ArrayQueue`, where producers spin on each other and on the consumer.
 
+use crate::memory;
 use crate::sync::{AtomicU64, Ordering};
 
 /// A first-in, first-out queue of entries of `N` words.
@@ -22,10 +23,11 @@ struct Slot<const N: usize> {
 }
 
 impl<const N: usize> Ring<N> {
-    /// A ring of at least `capacity` entries. Allocates.
+    /// A ring of at least `capacity` entries. Allocates, in memory that is locked if the rest is.
     pub fn new(capacity: usize) -> Self {
         let slot = |turn| Slot { turn: AtomicU64::new(turn), words: std::array::from_fn(|_| AtomicU64::new(0)) };
-        let slots = (0..capacity.next_power_of_two().max(2) as u64).map(slot).collect();
+        let slots: Box<[_]> = (0..capacity.next_power_of_two().max(2) as u64).map(slot).collect();
+        memory::lock_late(&slots);
         Self { slots, tail: OwnLine(AtomicU64::new(0)), head: OwnLine(AtomicU64::new(0)) }
     }
 

@@ -63,6 +63,7 @@ pub fn main(application: Application) -> ! {
         Options::command().error(clap::error::ErrorKind::MissingRequiredArgument, problem).exit();
     }
     LazyLock::force(&health::STARTED);
+    rtioc_rt::memory::share_heaps();
     thread::adopt_as_housekeeping("main");
     let settings = Settings {
         name: options.name(),

@@ -31,7 +31,7 @@ pub struct Database {
     pub(crate) flight: Flight,
     inboxes: [AtomicRef<Inbox>; MAX_LISTENERS],
     /// Deleted records keep their places here.
-    pub(crate) by_id: Vec<&'static Record>,
+    pub(crate) by_id: &'static [&'static Record],
     in_order: Vec<&'static Record>,
     catalogue: Catalogue,
     pub(crate) menus: Menus,
@@ -84,7 +84,7 @@ impl Database {
             devices,
             ignores_devices,
         } = contents;
-        let (in_order, by_id) = (catalogue.in_order(), catalogue.take_records());
+        let (in_order, by_id) = (catalogue.in_order(), catalogue.share_records());
         let count = by_id.len() as u32;
         Box::leak(Box::new(Self {
             clock,

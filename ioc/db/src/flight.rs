@@ -116,7 +116,7 @@ impl Database {
             longest_ns: cost.longest_ns.get(),
         };
         let mut ranked: Vec<_> =
-            costs.iter().zip(before).zip(&self.by_id).map(since).filter(|cost| cost.count > 0).collect();
+            costs.iter().zip(before).zip(self.by_id).map(since).filter(|cost| cost.count > 0).collect();
         ranked.sort_by_key(|cost| std::cmp::Reverse(cost.total_ns));
         Some(ranked)
     }

@@ -23,6 +23,7 @@ use crate::device::{Device, DeviceSupport};
 use crate::kind::{Declared, Kind, RecordType, Shape};
 use crate::link::LinkProvider;
 use crate::record::Record;
+use crate::store::RecentTexts;
 
 /// Gathers record types, device support, definitions and records, until [`build`](Self::build).
 pub struct Builder {
@@ -49,6 +50,7 @@ struct Loaded {
     survey: Option<survey::Survey>,
     records_once_only: bool,
     checked_expressions: HashSet<Vec<u8>>,
+    recent_texts: RecentTexts,
     replaced_menus: Vec<&'static str>,
 }
 

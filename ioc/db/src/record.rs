@@ -16,7 +16,7 @@ use crate::link::Link;
 use crate::menus::{Severity, Status, scan};
 use crate::monitor::Tap;
 use crate::records::Common;
-use crate::store::{Access, COLD, Cell, Field, HOT, Text};
+use crate::store::{Access, COLD, Cell, Field, HOT, Text, TextStore};
 use crate::time::TimeStamp;
 
 /// A record. It dereferences to its [`Common`] fields.
@@ -49,8 +49,8 @@ pub struct Record {
 struct Identity {
     name: &'static str,
     kind: &'static Kind,
-    /// The cells of NAME and RTYP.
-    cells: [Text; FIRST_COMMON],
+    /// The cells of NAME and RTYP. They are made when first named, which is never on a real-time thread.
+    cells: AtomicRef<[Text; FIRST_COMMON]>,
 }
 
 impl Record {
@@ -152,12 +152,8 @@ impl Record {
             index @ FIRST_OWN.. => self.body.cell(index - FIRST_OWN, access),
             index @ FIRST_COMMON.. => self.common.cell(index - FIRST_COMMON, access),
             index => {
-                // These cells are filled when first named, which is never on a real-time thread.
-                let cell = &self.identity.cells[index];
-                if cell.store().is_none() {
-                    cell.load([self.name(), self.kind().name][index].as_bytes());
-                }
-                cell.cell()
+                let text = |name: &'static str| Text::new(COLD.keep(TextStore::Fixed(name.as_bytes())));
+                self.identity.cells.get_or_set(|| COLD.keep([self.name(), self.kind().name].map(text)))[index].cell()
             }
         }
     }

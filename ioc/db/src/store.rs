@@ -25,6 +25,7 @@ pub(crate) use array::text_of;
 pub use field::{Atom, Field, Stored};
 pub use rare::{Access, Part, Rare, Repeated};
 pub use samples::Samples;
+pub(crate) use text::RecentTexts;
 pub use text::{Text, TextStore};
 
 use crate::link::Link;

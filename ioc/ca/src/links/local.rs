@@ -32,7 +32,7 @@ impl Local {
 impl Worker {
     pub fn open_local(&mut self, link: Arc<Link>, target: Target) {
         let (channel, shape) = (target.channel, target.shape());
-        let tap = link.follows(shape.1).then(|| self.listener().subscribe(channel));
+        let tap = link.follows(shape.1).then(|| self.listener.subscribe(channel));
         let gates = target.filters.as_ref().map(|filters| filters.gates.clone()).unwrap_or_default();
         let route = Route::Local(Local { target, tap, gates, version: 0, queued_puts: 0 });
         let key = self.entries.insert(Entry { link, route, awaited: VecDeque::new() });
@@ -47,14 +47,13 @@ impl Worker {
     pub fn close_local(&mut self, key: usize, local: &Local) {
         if let Some(tap) = local.tap {
             self.by_tap.entry(tap).or_default().retain(|&other| other != key);
-            self.listener().unsubscribe(tap);
+            self.listener.unsubscribe(tap);
         }
     }
 
     pub fn follow_local_events(&mut self) {
-        let Some(listener) = &mut self.listener else { return };
         let mut events = Vec::new();
-        listener.drain(|tap, event| events.push((tap, *event)));
+        self.listener.drain(|tap, event| events.push((tap, *event)));
         for (tap, event) in events {
             for index in 0..self.by_tap.get(&tap).map_or(0, Vec::len) {
                 self.take_event(self.by_tap[&tap][index], event);

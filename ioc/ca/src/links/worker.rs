@@ -42,7 +42,7 @@ pub struct Worker {
     pub entries: Slab<Entry>,
     pub client: Client,
     pub by_channel: HashMap<ChannelId, usize>,
-    pub listener: Option<Listener>,
+    pub listener: Listener,
     pub by_tap: HashMap<TapId, Vec<usize>>,
     pub complaints: Complaints,
     pub bell: Arc<PollDoorbell>,
@@ -75,7 +75,8 @@ impl Worker {
     ) -> io::Result<Self> {
         let client = Client::new(config)?;
         client.wake_on(&bell)?;
-        let (entries, by_channel, listener, by_tap, by_record, held_back, due) = Default::default();
+        let listener = Listener::new(db, bell.clone(), RING_EVENTS);
+        let (entries, by_channel, by_tap, by_record, held_back, due) = Default::default();
         let complaints = Complaints::new(db);
         Ok(Self { db, hub, entries, client, by_channel, listener, by_tap, complaints, bell, by_record, held_back, due })
     }
@@ -90,7 +91,7 @@ impl Worker {
             if self.db.is_running() {
                 std::mem::take(&mut self.due).into_values().for_each(|record| self.db.process_soon(record));
             }
-            let has_backlog = self.listener.as_ref().is_some_and(Listener::has_backlog);
+            let has_backlog = self.listener.has_backlog();
             let patience = match self.bell.prepare_to_sleep() {
                 false => Duration::ZERO,
                 true if has_backlog || !self.due.is_empty() || !self.held_back.is_empty() => RETRY,
@@ -118,10 +119,6 @@ impl Worker {
                 }
             }
         }
-    }
-
-    pub fn listener(&mut self) -> &mut Listener {
-        self.listener.get_or_insert_with(|| Listener::new(self.db, self.bell.clone(), RING_EVENTS))
     }
 
     pub fn connect(&mut self, key: usize, shape: (FieldType, usize), may_write: bool) {

@@ -154,7 +154,7 @@ impl Recorder {
     pub(super) fn read(&self) -> Option<ThreadTrace> {
         // Acquire pairs with the Release in `start_afresh`.
         let is_current = self.run.load(Ordering::Acquire) == self.db.flight.run.load(Ordering::Relaxed);
-        let (tapes, by_id) = (self.tapes.get().filter(|_| is_current)?, &self.db.by_id);
+        let (tapes, by_id) = (self.tapes.get().filter(|_| is_current)?, self.db.by_id);
         let misses = [&tapes.first_miss, &tapes.later_misses].into_iter().flat_map(Tape::entries);
         let misses: Vec<_> = misses.map(|words| Miss::unpack(words, by_id)).collect();
         let tally = |index: usize| Tally { times: self.times[index].get(), deadlines: self.deadlines[index].get() };

@@ -1,5 +1,6 @@
 //! Records by name: their own names, their aliases, and their info tags.
 
+use std::borrow::Cow;
 use std::hash::BuildHasher;
 use std::ptr;
 
@@ -14,10 +15,11 @@ use crate::store::COLD;
 #[derive(Default)]
 pub(crate) struct Catalogue {
     kinds: Vec<&'static Kind>,
-    records: Vec<&'static Record>,
+    /// By id.
+    records: Cow<'static, [&'static Record]>,
     deleted: HashSet<u32>,
-    /// Each record with part of its name's hash, so that the table grows without visiting the records.
-    names: HashTable<(u32, &'static Record)>,
+    /// Each record's id with part of its name's hash, so that the table grows without visiting the records.
+    names: HashTable<(u32, u32)>,
     hasher: RandomState,
     aliases: Vec<(&'static str, &'static Record)>,
     by_alias: HashMap<&'static str, &'static Record>,
@@ -27,8 +29,9 @@ pub(crate) struct Catalogue {
 impl Catalogue {
     pub fn find(&self, name: &str) -> Option<&'static Record> {
         let hash = self.hash(name);
-        let own = self.names.find(spread(hash), |entry| entry.0 == hash && entry.1.name() == name);
-        own.map(|entry| entry.1).or_else(|| self.by_alias.get(name).copied())
+        let record = |entry: &(u32, u32)| self.records[entry.1 as usize];
+        let own = self.names.find(spread(hash), |entry| entry.0 == hash && record(entry).name() == name);
+        own.map(record).or_else(|| self.by_alias.get(name).copied())
     }
 
     pub fn kinds(&self) -> &[&'static Kind] {
@@ -61,10 +64,11 @@ impl Catalogue {
         !self.deleted.is_empty() && self.deleted.contains(&record.id)
     }
 
-    /// The records by id.
-    pub fn take_records(&mut self) -> Vec<&'static Record> {
-        self.records.shrink_to_fit();
-        std::mem::take(&mut self.records)
+    /// The records by id, once there will be no more.
+    pub fn share_records(&mut self) -> &'static [&'static Record] {
+        let records = &*Box::leak(Box::from(std::mem::take(&mut self.records)));
+        self.records = Cow::Borrowed(records);
+        records
     }
 
     pub(super) fn add_kind(&mut self, kind: &'static Kind) {
@@ -79,8 +83,8 @@ impl Catalogue {
 
     pub(super) fn add(&mut self, kind: &'static Kind, name: &str) -> &'static Record {
         let (record, hash) = (Record::create(kind, name, self.records.len() as u32), self.hash(name));
-        self.records.push(record);
-        self.names.insert_unique(spread(hash), (hash, record), |entry| spread(entry.0));
+        self.records.to_mut().push(record);
+        self.names.insert_unique(spread(hash), (hash, record.id), |entry| spread(entry.0));
         record
     }
 
@@ -101,8 +105,8 @@ impl Catalogue {
     /// Deletes an alias, or a record with its aliases.
     pub(super) fn delete(&mut self, name: &str) {
         let hash = self.hash(name);
-        if let Ok(entry) = self.names.find_entry(spread(hash), |entry| entry.1.name() == name) {
-            self.deleted.insert(entry.remove().0.1.id);
+        if let Ok(entry) = self.names.find_entry(spread(hash), |entry| self.records[entry.1 as usize].name() == name) {
+            self.deleted.insert(entry.remove().0.1);
         }
         self.aliases.retain(|&(alias, record)| {
             let stays = alias != name && record.name() != name;

@@ -108,7 +108,7 @@ fn resolve_links(db: &'static Database, faults: &mut Faults<'_>) {
             Err(why) => faults.add(record, Some(index), why),
         }
     }
-    *lock(&db.lock_sets) = LockSets::new(&db.by_id, joined);
+    *lock(&db.lock_sets) = LockSets::new(db.by_id, joined);
 }
 
 fn initialise(cycle: &mut Cycle, support: Option<&Support>) -> Result<(), InitError> {

@@ -182,14 +182,14 @@ impl Loaded {
                     self.check_expression(record.kind(), value)
                         .map_err(|error| refuse(format!("bad expression: {error}")))?;
                 }
-                text.load(value);
+                self.recent_texts.load(text, value);
             }
             (_, Cell::Link(link)) => {
                 let text = str::from_utf8(value).map_err(|_| refuse("a link is text in UTF-8".into()))?;
                 link::parse(text).map_err(|error| refuse(error.to_string()))?;
                 let value = if BLANK_ADDRESSES.contains(&text) && !field.has(Flags::ADDRESS) { b"" } else { value };
                 if link.exists() || !value.is_empty() {
-                    link.keep(index).text.load(value);
+                    self.recent_texts.load(&link.keep(index).text, value);
                 }
             }
             (Shape::LongText, Cell::Array(array)) if size != usize::MAX => {

@@ -86,7 +86,7 @@ impl Database {
 
         let mut lock_sets = lock(&self.lock_sets);
         wire.text.reserve(text.len());
-        let plan = lock_sets.plan(&self.by_id, record, channel.index, &resolved.records().collect::<Vec<_>>());
+        let plan = lock_sets.plan(self.by_id, record, channel.index, &resolved.records().collect::<Vec<_>>());
         let mut pass = Pass::new(self);
         let (replaced, heard) = lock_sets.regroup(&plan, || {
             wire.text.set(text.as_bytes());

@@ -89,6 +89,7 @@ impl ScanList {
     fn show_members(&self) {
         let mut members = self.members();
         members.sort_by_key(|member| member.0);
+        members.shrink_to_fit();
         let copy = |records: &mut Vec<_>| {
             records.clear();
             records.extend(members.iter().map(|member| member.1));

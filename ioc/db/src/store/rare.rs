@@ -67,14 +67,18 @@ impl<P: Sync> Default for Rare<P> {
 #[repr(C)]
 pub struct Repeated<P: Sync + 'static, const N: usize> {
     present: AtomicU32,
-    items: [Rare<P>; N],
+    first: [Rare<P>; FIRST],
+    /// Few records use more than the first, so even the places of the others are made on demand.
+    all: AtomicRef<[Rare<P>; N]>,
 }
+
+const FIRST: usize = 4;
 
 impl<P: Part, const N: usize> Repeated<P, N> {
     /// One item, if it exists.
     #[inline]
     pub fn get(&self, index: usize) -> Option<&'static P> {
-        self.items.get(index)?.get()
+        self.first.get(index).or_else(|| self.all.get()?.get(index))?.get()
     }
 
     /// The items that exist, in order, with their indices.
@@ -97,8 +101,12 @@ impl<P: Part, const N: usize> Repeated<P, N> {
 
     /// One item, as [`Rare::reach`] gives it.
     pub fn reach(&self, index: usize, access: Access) -> &'static P {
-        let item = self.items[index].reach(access);
-        if access == Access::Keep && self.present.load(Ordering::Relaxed) & 1 << index == 0 {
+        if access == Access::Read {
+            return self.get(index).unwrap_or_else(P::absent);
+        }
+        let others = || self.all.get_or_set(|| P::arena().keep(std::array::from_fn(|_| Rare::default())));
+        let item = self.first.get(index).unwrap_or_else(|| &others()[index]).keep();
+        if self.present.load(Ordering::Relaxed) & 1 << index == 0 {
             self.present.fetch_or(1 << index, Ordering::Release);
         }
         item
@@ -107,6 +115,6 @@ impl<P: Part, const N: usize> Repeated<P, N> {
 
 impl<P: Sync, const N: usize> Default for Repeated<P, N> {
     fn default() -> Self {
-        Self { present: AtomicU32::new(0), items: std::array::from_fn(|_| Rare::default()) }
+        Self { present: AtomicU32::new(0), first: Default::default(), all: AtomicRef::default() }
     }
 }

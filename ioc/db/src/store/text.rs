@@ -1,5 +1,8 @@
 //! The cell for strings. Most are set once, by a file, and cost only their bytes.
 
+use std::hash::BuildHasher;
+
+use foldhash::fast::FixedState;
 use rtioc_rt::atomic_ref::AtomicRef;
 use rtioc_rt::published::PublishedBytes;
 
@@ -19,6 +22,9 @@ pub enum TextStore {
     /// Room for a string that does.
     Editable(&'static PublishedBytes),
 }
+
+/// Strings that files have set lately. A template repeats its units, expressions and descriptions, which are kept once.
+pub(crate) struct RecentTexts(Box<[Option<&'static TextStore>]>);
 
 impl Text {
     /// A cell that holds a [`literal!`](crate::literal).
@@ -89,6 +95,25 @@ impl Text {
     #[inline]
     pub(crate) fn point_at(&self, text: Option<&'static TextStore>) {
         self.0.set(text);
+    }
+}
+
+impl RecentTexts {
+    /// Sets `text` from a file.
+    pub fn load(&mut self, text: &Text, bytes: &[u8]) {
+        let recent = &mut self.0[FixedState::default().hash_one(bytes) as usize % self.0.len()];
+        if matches!(recent, Some(TextStore::Fixed(same)) if *same == bytes) {
+            text.point_at(*recent);
+        } else {
+            text.load(bytes);
+            *recent = text.store();
+        }
+    }
+}
+
+impl Default for RecentTexts {
+    fn default() -> Self {
+        Self(vec![None; 4096].into())
     }
 }
 

@@ -63,7 +63,7 @@ pub struct Scratch {
 pub struct Taps {
     db: &'static Database,
     bell: Arc<PollDoorbell>,
-    /// Its ring is large, so an IOC that has had no client does without.
+    /// Taken out while it is drained.
     listener: Option<Listener>,
     /// By tap: the monitors, each with the member that the field is.
     pub watchers: Vec<BTreeSet<(Key, usize)>>,
