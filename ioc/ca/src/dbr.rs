@@ -32,7 +32,8 @@ impl Kind {
     /// The size of one element.
     #[inline]
     pub const fn bytes(self) -> usize {
-        [STRING_BYTES, 2, 4, 2, 1, 4, 8][self as usize]
+        const BYTES: [usize; 7] = [STRING_BYTES, 2, 4, 2, 1, 4, 8];
+        BYTES[self as usize]
     }
 }
 
@@ -88,9 +89,10 @@ impl DbrType {
     #[inline]
     pub fn family(self) -> Family {
         use Family::{Control, Graphic, Plain, Status, Time};
+        const FAMILIES: [Family; 6] = [Plain, Status, Time, Graphic, Control, Plain];
         match self {
             Self::STSACK_STRING => Status,
-            Self(code) => [Plain, Status, Time, Graphic, Control, Plain][usize::from(code / 7)],
+            Self(code) => FAMILIES[usize::from(code / 7)],
         }
     }
 
@@ -98,10 +100,12 @@ impl DbrType {
     #[inline]
     pub fn kind(self) -> Kind {
         use Kind::{Char, Double, Enum, Float, Long, Short, String};
+        // A table that is not a named constant is built on the stack at each call.
+        const KINDS: [Kind; 7] = [String, Short, Float, Enum, Char, Long, Double];
         match self {
             Self::PUT_ACKT | Self::PUT_ACKS => Enum,
             Self::STSACK_STRING | Self::CLASS_NAME => String,
-            Self(code) => [String, Short, Float, Enum, Char, Long, Double][usize::from(code % 7)],
+            Self(code) => KINDS[usize::from(code % 7)],
         }
     }
 

@@ -1,5 +1,6 @@
 //! Between the database's elements and the protocol's.
 
+use multiversion::multiversion;
 use rtioc_db::{FieldType, OwnedValues, ShortText, Values};
 
 use crate::dbr::{DbrType, Family, Kind, STRING_BYTES, Value, decode_array, encode_array};
@@ -41,6 +42,9 @@ pub fn reading_type(dbr_type: DbrType, own: FieldType) -> FieldType {
 }
 
 /// Writes elements as their [`native_kind`], until they or `out` end.
+///
+/// Plain x86-64 has no instruction to reverse the bytes of several numbers, so there is a second copy for AVX2.
+#[multiversion(targets("x86_64+avx2"))]
 pub fn encode(values: Values<'_>, out: &mut [u8]) {
     match values {
         Values::String(texts) => {
@@ -61,6 +65,7 @@ pub fn encode(values: Values<'_>, out: &mut [u8]) {
 }
 
 /// A payload's elements.
+#[multiversion(targets("x86_64+avx2"))]
 pub fn decode(value: Value<'_>) -> OwnedValues {
     let bytes = value.elements();
     match value.dbr_type.kind() {

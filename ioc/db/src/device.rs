@@ -109,7 +109,8 @@ impl Stored for Route {
 
     #[inline]
     fn load(atom: &AtomicU8) -> Self {
-        [Self::Soft, Self::RawSoft, Self::AsyncSoft, Self::Device][usize::from(atom.load(Relaxed) & 3)]
+        const ROUTES: [Route; 4] = [Route::Soft, Route::RawSoft, Route::AsyncSoft, Route::Device];
+        ROUTES[usize::from(atom.load(Relaxed) & 3)]
     }
 
     fn store(self, atom: &AtomicU8) {
