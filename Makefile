@@ -51,6 +51,7 @@ bench: build
 	$(if $(BENCH),,cargo bench --locked --workspace --bench '*')
 	$(if $(BENCH),,benches/ports.py $(BIN)/iocd)
 	$(if $(BENCH),,benches/pva --ioc $(BIN)/iocd)
+	$(if $(BENCH),,benches/flight --ioc $(BIN)/iocd cost)
 	benches/peer/compare --ioc $(BIN)/iocd $(BENCH)
 
 lint: $(PYTHON_TOOLS)

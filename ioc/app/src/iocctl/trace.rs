@@ -13,7 +13,6 @@ use crate::reports::flight::{Cause, Miss, Span, Tally, ThreadTrace, Trace};
 
 /// Say why real-time threads missed their deadlines
 #[derive(clap::Args)]
-#[command(args_conflicts_with_subcommands = true)]
 pub struct TraceOptions {
     #[command(subcommand)]
     switch: Option<Switch>,
@@ -39,6 +38,7 @@ const LATEST: usize = 4;
 
 pub(super) fn run(options: &Options, wanted: &TraceOptions) -> Result<(), Trouble> {
     match wanted.switch {
+        Some(_) if wanted.perfetto.is_some() => Err(failed("--perfetto goes with neither `on` nor `off`")),
         Some(Switch::On { limit }) => {
             options.order(&format!("rtTraceOn {}", limit.unwrap_or_default().as_nanos() as f64 / 1e3))
         }
