@@ -7,18 +7,16 @@ mod remote;
 mod worker;
 
 use std::io;
-use std::sync::atomic::AtomicU64;
-use std::sync::{Arc, Mutex, OnceLock, mpsc};
+use std::sync::Arc;
 
 use rtioc_db::{Database, Direction, LinkProvider, LinkRequest, LinkSupport};
 use rtioc_rt::doorbell::PollDoorbell;
-use rtioc_rt::pending::PendingQueue;
-use rtioc_rt::poison::lock;
 use rtioc_rt::thread::{self, Class, Spec};
 use rtioc_syntax::link::Process;
 
 use crate::client::MAX_NAME_BYTES;
 use crate::config::ClientConfig;
+use crate::shared::{self, report_links};
 use crate::target::{Target, Unresolved};
 pub(crate) use link::Link;
 use link::Owner;
@@ -28,47 +26,23 @@ use worker::{Order, Worker};
 #[derive(Clone, Default)]
 pub struct Links(Arc<Hub>);
 
-/// What links share with the worker.
-#[derive(Default)]
-struct Hub {
-    orders: Mutex<Vec<Order>>,
-    running: OnceLock<Running>,
-    /// Numbers the puts, so that they leave in the order in which they were made.
-    puts: AtomicU64,
-}
-
-struct Running {
-    bell: Arc<PollDoorbell>,
-    /// The records that have written to a link.
-    writers: PendingQueue,
-}
+type Hub = shared::Hub<Order>;
 
 impl Links {
     /// Connects the links to this IOC's own records, so that PINI can use them, and starts the thread.
     pub fn start(&self, db: &'static Database, config: &ClientConfig) -> io::Result<()> {
         let bell = Arc::new(PollDoorbell::new()?);
         let mut worker = Worker::new(db, self.0.clone(), bell.clone(), config)?;
-        self.0.running.get_or_init(|| Running { bell, writers: PendingQueue::new(db.id_bound()) });
+        self.0.start(db, bell);
         worker.obey();
         thread::spawn(Spec { name: "dbCaLink".into(), class: Class::Housekeeping }, move || worker.run()).map(drop)
     }
 
     /// What `dbcar` prints of the records that `is_wanted` picks: totals, at level 1 broken links, at 2 all.
     pub fn report(&self, is_wanted: impl Fn(&str) -> bool, level: u32) -> String {
-        let (answer, answered) = mpsc::channel();
-        self.0.order(Order::List(answer));
-        let links = self.0.running.get().and_then(|_| answered.recv().ok()).unwrap_or_default();
-        let (mut text, mut all, mut connected) = (String::new(), 0, 0);
-        for (link, server) in links {
-            if link.record().is_some_and(|record| is_wanted(record.name())) {
-                all += 1;
-                connected += usize::from(server.is_some());
-                if level > u32::from(server.is_some()) {
-                    text += &link.describe(server.as_deref());
-                }
-            }
-        }
-        text + &format!("Total {all} CA links; {connected} connected, {} not connected.\n", all - connected)
+        let links = self.0.ask(Order::List).into_iter().flatten();
+        let wanted = links.filter(|(link, _)| link.record().is_some_and(|record| is_wanted(record.name())));
+        report_links("CA", wanted, Link::describe, level)
     }
 
     /// Follows a process variable for something that is no record. `on_change` runs on the worker's thread.
@@ -97,13 +71,6 @@ impl LinkProvider for Links {
                 Ok(Link::new(db, self.0.clone(), name, target, owner))
             }
         }
-    }
-}
-
-impl Hub {
-    fn order(&self, order: Order) {
-        lock(&self.orders).push(order);
-        self.running.get().inspect(|running| running.bell.ring());
     }
 }
 

@@ -1,10 +1,11 @@
-//! What the pvAccess crate has in common with this one: the I/O around a server, access security and filters.
+//! What the pvAccess crate has in common with this one: a server's I/O, the hub of links, access security and filters.
 //!
 //! It is no promise to anyone else.
 
 mod complaints;
 mod completions;
 mod guard;
+mod hub;
 pub mod net;
 mod output;
 mod reactor;
@@ -14,6 +15,7 @@ mod sockets;
 pub use complaints::Complaints;
 pub use completions::{Completions, Ticket};
 pub use guard::{Guard, audit_line, log_audit};
+pub use hub::{Hub, report_links};
 pub use output::{Output, Spare};
 pub use reactor::write_in_pieces;
 pub use service::{Arrival, Destination, Service, Serving};

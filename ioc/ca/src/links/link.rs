@@ -190,16 +190,13 @@ impl Link {
             let (room, most) =
                 if put.is_text { (&mut put.texts, slot.most_texts) } else { (&mut put.numbers, slot.most_numbers) };
             convert(values, room.resized(values.len().min(most)), PRECISION).map_err(|_| AllHeld)?;
-            (put.count, put.sequence) = (slot.written.fetch_add(1, Relaxed) + 1, self.hub.puts.fetch_add(1, Relaxed));
+            (put.count, put.sequence) = (slot.written.fetch_add(1, Relaxed) + 1, self.hub.number_put());
             put.ticket = self.completions.write(completes);
             Ok(())
         });
         filled.map_err(|AllHeld| LinkFault)?;
         slot.puts.show();
-        let (running, record) = self.hub.running.get().zip(self.record()).ok_or(LinkFault)?;
-        running.writers.push(record.id());
-        running.bell.ring();
-        Ok(())
+        self.hub.announce_put(self.record().ok_or(LinkFault)?)
     }
 }
 

@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use rtioc_db::{Cycle, Database, Direction, FieldType, Listener, OwnedValues, Record, Stamp, TapId};
 use rtioc_rt::doorbell::PollDoorbell;
-use rtioc_rt::poison::lock;
 use rtioc_syntax::link::Process;
 use slab::Slab;
 
@@ -104,7 +103,7 @@ impl Worker {
     }
 
     pub fn obey(&mut self) {
-        let orders = std::mem::take(&mut *lock(&self.hub.orders));
+        let orders = std::mem::take(&mut *self.hub.orders());
         for order in orders {
             match order {
                 Order::Open(link) => self.open(link),
@@ -204,7 +203,7 @@ impl Worker {
 
     fn send_puts(&mut self) {
         let mut writers = std::mem::take(&mut self.held_back);
-        self.hub.running.get().inspect(|running| _ = running.writers.drain(|id| writers.push(id)));
+        self.hub.drain_writers(|id| writers.push(id));
         writers.sort_unstable();
         writers.dedup();
         let mut puts = Vec::new();

@@ -132,7 +132,7 @@ impl Link {
     }
 
     fn put(&self, values: Option<Values<'_>>, completes: bool) -> Result<(), LinkFault> {
-        let (running, puts) = self.hub.running.get().zip(self.slot.get()).ok_or(LinkFault)?;
+        let puts = self.slot.get().filter(|_| self.hub.is_running()).ok_or(LinkFault)?;
         let has_target = self.view.shown().as_ref().map(|view| view.values.is_some() || values.is_none());
         if !has_target.unwrap_or(self.settings.retries) {
             return Err(LinkFault);
@@ -144,14 +144,12 @@ impl Link {
             slot.bytes.clear();
             values.inspect(|values| values.for_each_bytes(|bytes| slot.bytes.extend_from_slice(bytes)));
             (slot.field_type, slot.ticket) = (values.map(Values::field_type), self.completions.write(completes));
-            (slot.count, slot.sequence) = (self.written.fetch_add(1, Relaxed) + 1, self.hub.puts.fetch_add(1, Relaxed));
+            (slot.count, slot.sequence) = (self.written.fetch_add(1, Relaxed) + 1, self.hub.number_put());
             Ok(())
         });
         filled.map_err(|AllHeld| LinkFault)?;
         puts.show();
-        running.writers.push(self.record.id());
-        running.bell.ring();
-        Ok(())
+        self.hub.announce_put(self.record)
     }
 }
 

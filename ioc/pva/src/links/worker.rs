@@ -13,7 +13,6 @@ use rtioc_ca::shared::{Complaints, Service, net};
 use rtioc_db::{Database, PutData};
 use rtioc_rt::clock::monotonic_ns;
 use rtioc_rt::doorbell::PollDoorbell;
-use rtioc_rt::poison::lock;
 use slab::Slab;
 
 use super::channel::{Channel, Context, PUT_BIT};
@@ -131,7 +130,7 @@ impl Worker {
     }
 
     fn obey(&mut self) {
-        let orders = std::mem::take(&mut *lock(&self.hub.orders));
+        let orders = std::mem::take(&mut *self.hub.orders());
         for order in orders {
             match order {
                 Order::Open(link) => self.open(link),
@@ -319,9 +318,7 @@ impl Worker {
 
     fn begin_puts(&mut self) {
         let mut stirred = std::mem::take(&mut self.stirred);
-        if let Some(running) = self.hub.running.get() {
-            running.writers.drain(|record| stirred.extend(self.by_record.get(&record).into_iter().flatten()));
-        }
+        self.hub.drain_writers(|record| stirred.extend(self.by_record.get(&record).into_iter().flatten()));
         let collect = |id| {
             let channel = self.channels.get_mut(&id)?;
             channel.collect();
