@@ -92,6 +92,13 @@ impl Channel {
         !self.field().has(Flags::READONLY) && !is_reversed
     }
 
+    /// Whether a client's put to it processes the record.
+    #[inline]
+    pub(crate) fn is_processed_by_put(&self) -> bool {
+        let field = self.field();
+        field.name == "PROC" || field.has(Flags::PP) && self.record.is_passive()
+    }
+
     /// The same field, served whole as characters, if it is a string or a link.
     pub fn characters(&self) -> Option<Self> {
         let is_text = matches!(self.field().shape, Shape::Text(_) | Shape::LongText | Shape::Link(_));

@@ -7,7 +7,6 @@ use std::ptr;
 use super::{Cycle, PutError};
 use crate::channel::Channel;
 use crate::device::Transfer;
-use crate::kind::Flags;
 use crate::menus::FieldType;
 use crate::value::Values;
 
@@ -28,7 +27,7 @@ impl Cycle {
     /// Processes the record if a client's put to the field would. While the IOC does not run, it only shows the value.
     pub fn follow_write(&mut self, channel: Channel) {
         let (record, field) = (self.record, channel.field());
-        let processes = field.name == "PROC" || field.has(Flags::PP) && record.is_passive();
+        let processes = channel.is_processed_by_put();
         match (self.db.is_running(), record.pact.get()) {
             (true, false) if processes => self.process(),
             (true, true) if processes => record.rpro.set(true),

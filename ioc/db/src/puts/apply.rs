@@ -121,10 +121,9 @@ impl PutData {
 
     /// Whether a put of this kind to `channel` processes its record.
     pub(super) fn processes(&self, channel: Channel) -> bool {
-        let (field, is_passive) = (channel.field(), channel.record.is_passive());
         match self {
-            Self::Values(_) | Self::Text(_) => field.name == "PROC" || field.has(Flags::PP) && is_passive,
-            Self::Process => is_passive,
+            Self::Values(_) | Self::Text(_) => channel.is_processed_by_put(),
+            Self::Process => channel.record.is_passive(),
             Self::AckTransient(_) | Self::AckSeverity(_) | Self::Together { .. } => false,
             Self::Forced { processes, .. } => *processes,
         }
