@@ -32,17 +32,6 @@ pub struct Program {
     writes: u32,
     /// The most values that wait at once while another is worked out.
     slots: u8,
-    dialect: Dialect,
-}
-
-/// A variant of the language.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Dialect {
-    /// Base's.
-    #[default]
-    Base,
-    /// The numeric part of synApps' string calculations: comparisons have a tolerance, and integers 64 bits.
-    Transform,
 }
 
 /// The values that a program works on.
@@ -105,12 +94,6 @@ impl Program {
     /// An invalid program with room for any text of up to `max_text_len` bytes. Its clones have that room too.
     pub fn with_capacity(max_text_len: usize) -> Self {
         Self { ops: Vec::with_capacity(compile::max_ops(max_text_len)), ..Self::default() }
-    }
-
-    /// Makes it read `dialect` from its next compilation on.
-    #[must_use]
-    pub fn in_dialect(self, dialect: Dialect) -> Self {
-        Self { dialect, ..self }
     }
 
     /// Replaces the program, or on failure leaves it invalid. Never allocates for text within its capacity.

@@ -4,7 +4,7 @@ use super::function::{Binary, Relation, Unary};
 use super::grammar::{Parser, Step, Target};
 use super::machine::Op;
 use super::token::{self, Infix, Operand};
-use super::{CalcError, Cause, Dialect, Program};
+use super::{CalcError, Cause, Program};
 use crate::number;
 
 /// Fills an empty `program`.
@@ -62,19 +62,11 @@ impl Parser<'_, Code<'_>> {
             self.nested(Self::expression)?;
             return self.expect(b')');
         }
-        // Two of them would name a string.
-        if self.code.program.dialect == Dialect::Transform && !self.rest.starts_with(b"@@") && self.eat(b'@') {
-            self.nested(Self::operand)?;
-            self.code.program.reads |= ((1 << self.variables) - 1) & !self.code.program.writes;
-            self.code.emit(Op::LoadIndexed(self.variables as u8));
-            return Ok(());
-        }
-        if let Some(value) = self.literal(self.code.program.dialect)? {
+        if let Some(value) = self.literal()? {
             self.code.emit(Op::LoadConst(value));
             return Ok(());
         }
-        let (operand, len) =
-            token::operand(self.rest, self.code.program.dialect).ok_or(self.error(Cause::ExpectedOperand))?;
+        let (operand, len) = token::operand(self.rest).ok_or(self.error(Cause::ExpectedOperand))?;
         if let Operand::Load(Op::LoadVar(variable)) = operand {
             self.check_variable(variable)?;
         }
@@ -149,7 +141,12 @@ impl Target for Code<'_> {
     type Infix = Infix;
 
     fn infix(&self, text: &[u8]) -> Option<((Infix, u8), usize)> {
-        token::infix(text, self.program.dialect)
+        token::infix(text)
+    }
+
+    /// A pattern of 32 bits, so 0xFFFFFFFF is -1.
+    fn hexadecimal(bits: u64) -> Option<f64> {
+        Some(u32::try_from(bits).ok()?.cast_signed().into())
     }
 
     fn operand(parser: &mut Parser<'_, Self>) -> Step {

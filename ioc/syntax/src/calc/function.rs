@@ -111,8 +111,7 @@ pub(super) enum Binary {
     OrIsNan,
     /// Folds one more argument into `FINITE`.
     AndFinite,
-    /// A division that gives NaN for a divisor of zero.
-    Quotient,
+    /// This and the rest are for scripts with strings, which compare with a tolerance and have integers of 64 bits.
     Roughly(Relation),
     LongAnd,
     LongOr,
@@ -147,8 +146,6 @@ impl Binary {
             Self::ShiftRightLogical => (bits(x).cast_unsigned() >> shift()).into(),
             Self::OrIsNan => (x != 0.0 || y.is_nan()).into(),
             Self::AndFinite => (x != 0.0 && y.is_finite()).into(),
-            Self::Quotient if y == 0.0 => f64::NAN,
-            Self::Quotient => x / y,
             Self::Roughly(relation) => relation.holds(if (x - y).abs() < TOLERANCE { y } else { x }, y).into(),
             Self::LongAnd => (x as i64 & y as i64) as f64,
             Self::LongOr => (x as i64 | y as i64) as f64,
@@ -173,12 +170,6 @@ pub(super) fn random() -> f64 {
 /// A number from the normal distribution about 0 with a deviation of 1, by the Box-Muller transform.
 pub(super) fn normal_random() -> f64 {
     (-2.0 * (1.0 - random()).ln()).sqrt() * (std::f64::consts::TAU * random()).cos()
-}
-
-/// The nearest whole number, if that is from 0 and below `count`.
-#[inline(never)]
-pub(super) fn index(x: f64, count: u8) -> Option<usize> {
-    (0.0..count.into()).contains(&x.round()).then(|| x.round() as usize)
 }
 
 /// Truncates as Base does on x86-64, where whatever does not fit becomes the most negative integer.

@@ -1,7 +1,7 @@
 //! What every calc language reads alike: operators, conditionals, numbers and punctuation. One pass, by precedence
 //! climbing, with no storage but the program's own.
 
-use super::{CalcError, Cause, Dialect, MAX_DEPTH, token};
+use super::{CalcError, Cause, MAX_DEPTH, token};
 use crate::number::{self, Radix};
 
 pub(super) type Step = Result<(), CalcError>;
@@ -12,6 +12,8 @@ pub(super) trait Target: Sized {
 
     /// The operator that `text` begins with, its precedence, and the length of its name.
     fn infix(&self, text: &[u8]) -> Option<((Self::Infix, u8), usize)>;
+    /// The value of a hexadecimal number, unless it is out of range.
+    fn hexadecimal(bits: u64) -> Option<f64>;
     fn operand(parser: &mut Parser<'_, Self>) -> Step;
     /// Joins the latest value to the operand that `right` compiles.
     fn combine(
@@ -78,15 +80,11 @@ impl<'a, T: Target> Parser<'a, T> {
     }
 
     /// Reads a number, if one is next.
-    pub fn literal(&mut self, dialect: Dialect) -> Result<Option<f64>, CalcError> {
+    pub fn literal(&mut self) -> Result<Option<f64>, CalcError> {
         let is_named = token::starts_with(self.rest, "INF") || token::starts_with(self.rest, "NAN");
         let parsed = if token::starts_with(self.rest, "0X") {
             let bits = number::parse_u64_prefix(self.rest, Radix::Auto).ok();
-            bits.and_then(|(bits, rest)| match dialect {
-                // A pattern of 32 bits, so 0xFFFFFFFF is -1.
-                Dialect::Base => Some((u32::try_from(bits).ok()?.cast_signed().into(), rest)),
-                Dialect::Transform => Some((bits as f64, rest)),
-            })
+            bits.and_then(|(bits, rest)| Some((T::hexadecimal(bits)?, rest)))
         } else if is_named || matches!(self.rest, [b'0'..=b'9' | b'.', ..]) {
             number::parse_f64_prefix(self.rest).ok()
         } else {

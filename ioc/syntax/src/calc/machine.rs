@@ -16,8 +16,6 @@ pub(super) enum Op {
     LoadVar(u8),
     LoadConst(f64),
     LoadSlot(u8),
-    /// Loads the variable that the accumulator numbers, among this many; or else NaN.
-    LoadIndexed(u8),
     LoadVal,
     LoadRandom,
     StoreVar(u8),
@@ -82,7 +80,6 @@ fn execute<const SLOTS: usize>(ops: &[Op], vars: &mut impl Variables) -> f64 {
             Op::LoadVar(var) => value = vars.get(var.into()),
             Op::LoadConst(constant) => value = constant,
             Op::LoadSlot(index) => value = slots[slot(index)],
-            Op::LoadIndexed(count) => value = function::index(value, count).map_or(f64::NAN, |var| vars.get(var)),
             Op::LoadVal => value = vars.val(),
             Op::LoadRandom => value = function::random(),
             Op::StoreVar(var) => vars.set(var.into(), value),

@@ -195,8 +195,10 @@ impl Language {
     }
 }
 
+/// The nearest whole number, if that is from 0 and below `count`.
 fn index(number: f64, count: usize) -> Result<usize, Fault> {
-    function::index(number, count as u8).ok_or(Fault::NoSuchVariable)
+    let whole = number.round();
+    if (0.0..count as f64).contains(&whole) { Ok(whole as usize) } else { Err(Fault::NoSuchVariable) }
 }
 
 /// The place that `number` names among `len` characters or elements. A negative one counts from the end.

@@ -2,9 +2,9 @@
 
 use std::f64::consts::PI;
 
+use super::VARIABLES;
 use super::function::{Binary, Relation, Unary};
 use super::machine::Op;
-use super::{Dialect, VARIABLES};
 
 /// What can begin an operand.
 #[derive(Clone, Copy)]
@@ -30,19 +30,13 @@ pub(super) enum Infix {
 }
 
 /// The operand that `text` begins with, and the length of its name. Numbers are not in this table.
-pub(super) fn operand(text: &[u8], dialect: Dialect) -> Option<(Operand, usize)> {
-    let own = (dialect == Dialect::Transform).then(|| longest(TRANSFORM_OPERANDS, text)).flatten();
-    own.or_else(|| longest(OPERANDS, text)).or_else(|| Some((Operand::Load(Op::LoadVar(variable(text)?)), 1)))
+pub(super) fn operand(text: &[u8]) -> Option<(Operand, usize)> {
+    longest(OPERANDS, text).or_else(|| Some((Operand::Load(Op::LoadVar(variable(text)?)), 1)))
 }
 
 /// The operator that `text` begins with, its precedence, and the length of its name.
-pub(super) fn infix(text: &[u8], dialect: Dialect) -> Option<((Infix, u8), usize)> {
-    let common = longest(OPERATORS, text);
-    match dialect {
-        Dialect::Base => common,
-        Dialect::Transform => longest(TRANSFORM_OPERATORS, text)
-            .or(common.map(|((infix, precedence), len)| ((infix.in_transform(), precedence), len))),
-    }
+pub(super) fn infix(text: &[u8]) -> Option<((Infix, u8), usize)> {
+    longest(OPERATORS, text)
 }
 
 /// The index of the variable that `text` begins with.
@@ -132,21 +126,6 @@ const OPERATORS: &[(&str, (Infix, u8))] = {
     ]
 };
 
-/// What [`Dialect::Transform`] adds or changes.
-const TRANSFORM_OPERANDS: &[(&str, Operand)] = {
-    use Operand::{Load, Prefix};
-    &[
-        ("S2R", Load(Op::LoadConst(PI / (180.0 * 3600.0)))),
-        ("R2S", Load(Op::LoadConst(180.0 * 3600.0 / PI))),
-        ("INT", Prefix(Unary::Round)),
-        ("NINT", Prefix(Unary::Round)),
-        ("~", Prefix(Unary::LongComplement)),
-        ("NOT", Prefix(Unary::LongComplement)),
-    ]
-};
-pub(super) const TRANSFORM_OPERATORS: &[(&str, (Infix, u8))] =
-    &[(">?", (Infix::Call(Binary::Max), 3)), ("<?", (Infix::Call(Binary::Min), 3))];
-
 impl Infix {
     #[inline]
     pub fn apply(self, x: f64, y: f64) -> f64 {
@@ -158,18 +137,5 @@ impl Infix {
             Self::Compare(relation) => relation.holds(x, y).into(),
             Self::Call(function) => function.apply(x, y),
         }
-    }
-
-    fn in_transform(self) -> Self {
-        Self::Call(match self {
-            Self::Divide => Binary::Quotient,
-            Self::Compare(relation) => Binary::Roughly(relation),
-            Self::Call(Binary::BitAnd) => Binary::LongAnd,
-            Self::Call(Binary::BitOr) => Binary::LongOr,
-            Self::Call(Binary::BitXor) => Binary::LongXor,
-            Self::Call(Binary::ShiftLeft) => Binary::LongShiftLeft,
-            Self::Call(Binary::ShiftRight) => Binary::LongShiftRight,
-            _ => return self,
-        })
     }
 }

@@ -6,7 +6,7 @@ use proptest::prelude::*;
 use rtioc_syntax::calc::script::{
     ArrayVariables, Chars, Fault, Language, MAX_LOOPS, Script, StringVariables, Workspace,
 };
-use rtioc_syntax::calc::{CalcError, Cause, Dialect, Program};
+use rtioc_syntax::calc::{CalcError, Cause, Program};
 
 use crate::calc::Counting;
 use crate::{jumble, seeded};
@@ -491,10 +491,9 @@ proptest! {
 
     #[test]
     fn numbers_come_out_as_on_the_accumulator_machine(
-        text in script("A C 0 2.5 -7 VAL @1", "_+_ _-_*_ _<=_ _#_ _>?_ _&_ _<<_ ~_ -_ INT_ MIN(_,_,_) _?_:_ _&&_||_"),
+        text in script("A C 0 2.5 -7 VAL", "_+_ _-_*_ _<=_ _#_ MAX(_,_) _&_ _<<(_&3) ~_ -_ NINT_ MIN(_,_,_) _?_:_ _&&_||_"),
     ) {
-        let mut program = Program::default().in_dialect(Dialect::Transform);
-        program.recompile(text.as_bytes()).unwrap();
+        let program = Program::new(text.as_bytes()).unwrap();
         prop_assert_eq!(with_strings(&text).unwrap().unwrap().0, program.run(&mut numbers()).unwrap());
     }
 

@@ -3,7 +3,7 @@
 use super::words::{self, Word};
 use super::{Language, Op, Script, ValueOp};
 use crate::calc::grammar::{Parser, Step, Target};
-use crate::calc::{CalcError, Cause, Dialect};
+use crate::calc::{CalcError, Cause};
 
 /// Fills an empty `script`.
 pub(super) fn compile(text: &[u8], script: &mut Script) -> Result<(), CalcError> {
@@ -66,7 +66,7 @@ impl Parser<'_, Code<'_>> {
         if self.eat(b'(') {
             self.nested(Self::statements)?;
             self.expect(b')')?;
-        } else if let Some(number) = self.literal(Dialect::Transform)? {
+        } else if let Some(number) = self.literal()? {
             self.code.emit(Op::Number(number), 0, 1);
         } else if let [quote @ (b'\'' | b'"'), rest @ ..] = self.rest
             && self.code.script.language != Language::Acalcout
@@ -156,6 +156,10 @@ impl Target for Code<'_> {
 
     fn infix(&self, text: &[u8]) -> Option<((ValueOp, u8), usize)> {
         words::infix(text, self.script.language)
+    }
+
+    fn hexadecimal(bits: u64) -> Option<f64> {
+        Some(bits as f64)
     }
 
     fn operand(parser: &mut Parser<'_, Self>) -> Step {

@@ -279,7 +279,7 @@ fn combine(infix: Infix, left: Value, right: Value) -> Result<Value, Fault> {
 
 fn combine_numbers(infix: Infix, x: f64, y: f64) -> Result<Value, Fault> {
     Ok(Value::Number(match infix {
-        Infix::Call(Binary::Quotient) if y == 0.0 => return Err(Fault::DivisionByZero),
+        Infix::Divide if y == 0.0 => return Err(Fault::DivisionByZero),
         Infix::Call(Binary::Remainder) if y.trunc() == 0.0 => return Err(Fault::DivisionByZero),
         // Adding zero turns a negative zero into the integers' only one.
         Infix::Call(Binary::Remainder) => x.trunc() % y.trunc() + 0.0,

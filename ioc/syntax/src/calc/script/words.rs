@@ -1,9 +1,11 @@
 //! What the string and array languages add to the vocabulary. The longest name still wins.
 
+use std::f64::consts::PI;
+
 use super::{Language, Op, ValueOp, WIDE_VARIABLES, arrays, strings};
 use crate::calc::function::{Binary, Unary};
+use crate::calc::machine;
 use crate::calc::token::{self, Infix, Operand};
-use crate::calc::{Dialect, machine};
 
 /// What can begin an operand, other than a number, a quote or a parenthesis.
 #[derive(Clone, Copy)]
@@ -23,24 +25,23 @@ pub(super) enum Word {
 /// The word that `text` begins with, and its length.
 pub(super) fn word(text: &[u8], language: Language) -> Option<(Word, usize)> {
     let own = if language == Language::Acalcout { ARRAY_WORDS } else { STRING_WORDS };
-    let plain = token::operand(text, Dialect::Transform).and_then(|(operand, len)| Some((from_plain(operand)?, len)));
+    let plain = token::operand(text).and_then(|(operand, len)| Some((from_plain(operand)?, len)));
     let wide = token::variable(text)
         .filter(|&index| usize::from(index) < WIDE_VARIABLES && token::variable(&text[1..]) == Some(index))
         .map(|index| (Word::Wide(index), 2));
+    // Of two names that are equally long, the later wins.
     let candidates = [plain, wide, token::longest(COMMON_WORDS, text), token::longest(own, text)];
     candidates.into_iter().flatten().max_by_key(|&(_, len)| len)
 }
 
 /// The operator that `text` begins with, its precedence, and the length of its name.
 pub(super) fn infix(text: &[u8], language: Language) -> Option<((ValueOp, u8), usize)> {
-    let (own, plain) = match language {
-        // Arrays compare exactly, and their integers have 32 bits.
-        Language::Acalcout => {
-            (None, token::longest(token::TRANSFORM_OPERATORS, text).or(token::infix(text, Dialect::Base)))
-        }
-        _ => (token::longest(STRING_OPERATORS, text), token::infix(text, Dialect::Transform)),
-    };
-    own.or(plain.map(|((infix, precedence), len)| ((ValueOp::Infix(infix), precedence), len)))
+    let has_strings = language != Language::Acalcout;
+    if has_strings && let Some(own) = token::longest(STRING_OPERATORS, text) {
+        return Some(own);
+    }
+    let ((infix, precedence), len) = token::longest(COMMON_OPERATORS, text).or_else(|| token::infix(text))?;
+    Some(((ValueOp::Infix(if has_strings { with_strings(infix) } else { infix }), precedence), len))
 }
 
 /// What `[` or `{` does after an operand.
@@ -60,9 +61,26 @@ fn from_plain(operand: Operand) -> Option<Word> {
         Operand::Load(machine::Op::LoadVal) => Word::Load(Op::Val),
         Operand::Load(machine::Op::LoadRandom) => Word::Load(Op::Random),
         Operand::Load(_) => return None,
-        Operand::Prefix(function) => Word::Prefix(Op::Value(ValueOp::Unary(function))),
+        Operand::Prefix(function) => unary(function),
         Operand::Pair(function) => Word::Pair(ValueOp::Infix(Infix::Call(function))),
         Operand::Fold(first, each) => Word::Fold(first, each),
+    })
+}
+
+const fn unary(function: Unary) -> Word {
+    Word::Prefix(Op::Value(ValueOp::Unary(function)))
+}
+
+/// With strings, comparisons have a tolerance and integers 64 bits. Arrays keep calc's operators.
+fn with_strings(infix: Infix) -> Infix {
+    Infix::Call(match infix {
+        Infix::Compare(relation) => Binary::Roughly(relation),
+        Infix::Call(Binary::BitAnd) => Binary::LongAnd,
+        Infix::Call(Binary::BitOr) => Binary::LongOr,
+        Infix::Call(Binary::BitXor) => Binary::LongXor,
+        Infix::Call(Binary::ShiftLeft) => Binary::LongShiftLeft,
+        Infix::Call(Binary::ShiftRight) => Binary::LongShiftRight,
+        _ => return infix,
     })
 }
 
@@ -70,8 +88,17 @@ const COMMON_WORDS: &[(&str, Word)] = &[
     ("@", Word::Prefix(Op::Indexed)),
     ("@@", Word::Prefix(Op::Value(ValueOp::Wide))),
     ("NRNDM", Word::Load(Op::NormalRandom)),
+    ("S2R", Word::Load(Op::Number(PI / (180.0 * 3600.0)))),
+    ("R2S", Word::Load(Op::Number(180.0 * 3600.0 / PI))),
+    ("INT", unary(Unary::Round)),
+    ("NINT", unary(Unary::Round)),
+    ("~", unary(Unary::LongComplement)),
+    ("NOT", unary(Unary::LongComplement)),
     ("UNTIL", Word::Until),
 ];
+
+const COMMON_OPERATORS: &[(&str, (Infix, u8))] =
+    &[(">?", (Infix::Call(Binary::Max), 3)), ("<?", (Infix::Call(Binary::Min), 3))];
 
 const STRING_OPERATORS: &[(&str, (ValueOp, u8))] =
     &[("-|", (ValueOp::Infix(Infix::Subtract), 5)), ("|-", (ValueOp::String(strings::Function::RemoveLast), 5))];
