@@ -4,7 +4,21 @@ use std::collections::BTreeMap;
 
 use crate::model::{Member, Model, Shape, number};
 
-const FLAGS: [&str; 9] = ["pp", "property", "readonly", "special", "operator", "ranged", "unitless", "raw", "address"];
+const FLAGS: [&str; 13] = [
+    "pp",
+    "property",
+    "readonly",
+    "special",
+    "operator",
+    "ranged",
+    "unitless",
+    "raw",
+    "address",
+    "expression",
+    "checked",
+    "sized",
+    "blank",
+];
 
 pub fn all(model: &Model) -> String {
     let record_types = || model.structs.iter().filter(|(_, declared)| declared.record_type.is_some());

@@ -4,6 +4,7 @@ use std::any::Any;
 use std::task::Poll;
 
 use foldhash::HashMap;
+use rtioc_syntax::calc::Program;
 
 use crate::device::Transfer;
 use crate::menus::FieldType;
@@ -17,6 +18,11 @@ use crate::value::ShortText;
 /// What a record type does. Methods that take a [`Cycle`] run with the record's lock set, perhaps on a real-time
 /// thread, and except for [`init`](Self::init) must not allocate or wait. The others may run at any time.
 pub trait RecordType: Cells + Any + Send + Sync {
+    /// Judges the text that a file gives an `expression` field, by the text alone. The default language is calc's.
+    fn check_expression(&self, text: &[u8]) -> Result<(), String> {
+        Program::new(text).map(drop).map_err(|error| error.to_string())
+    }
+
     /// Prepares the record during iocInit, after links are resolved and its device is bound.
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError>;
 
@@ -178,6 +184,14 @@ bitflags::bitflags! {
         const RAW = 1 << 7;
         /// It is the link that device support reads.
         const ADDRESS = 1 << 8;
+        /// A file's text for it must pass [`RecordType::check_expression`].
+        const EXPRESSION = 1 << 9;
+        /// iocInit may find fault with it, and then names the line that set it.
+        const CHECKED = 1 << 10;
+        /// It is a string that has no size until iocInit.
+        const SIZED = 1 << 11;
+        /// It is an array for which a file may give an empty value.
+        const BLANK = 1 << 12;
     }
 }
 
@@ -202,6 +216,7 @@ pub struct Kind {
     pub soft_devices: &'static [&'static str],
     pub(crate) value: u16,
     pub(crate) address: Option<u16>,
+    pub(crate) has_raw_value: bool,
     pub(crate) links: Vec<u16>,
     pub(crate) create: fn() -> &'static dyn RecordType,
     by_name: HashMap<&'static str, u16>,
@@ -234,6 +249,7 @@ impl Kind {
             soft_devices: R::SOFT_DEVICES,
             value: such_that(FieldInfo::is_value).next().expect("a record type has a VAL field"),
             address: such_that(|field| field.has(Flags::ADDRESS)).next(),
+            has_raw_value: fields.iter().any(|field| field.name == "RVAL"),
             links: such_that(|field| matches!(field.shape, Shape::Link(_))).collect(),
             create: || HOT.keep(R::default()),
             by_name: fields.iter().map(|field| field.name).zip(0..).collect(),

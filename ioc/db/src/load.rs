@@ -20,7 +20,7 @@ pub use survey::Lack;
 
 use crate::breakpoints::{Table, thermocouples};
 use crate::device::{Device, DeviceSupport};
-use crate::kind::{Declared, Kind, RecordType, Shape};
+use crate::kind::{Declared, Flags, Kind, RecordType, Shape};
 use crate::link::LinkProvider;
 use crate::record::Record;
 use crate::store::RecentTexts;
@@ -49,8 +49,9 @@ struct Loaded {
     ignores_devices: bool,
     survey: Option<survey::Survey>,
     records_once_only: bool,
-    checked_expressions: HashSet<Vec<u8>>,
     recent_texts: RecentTexts,
+    /// By record type.
+    checked_expressions: HashMap<&'static str, HashSet<Vec<u8>>>,
     replaced_menus: Vec<&'static str>,
 }
 
@@ -135,10 +136,9 @@ impl Builder {
     /// Sets a field of a loaded record as a file would. One that has no size until iocInit is left alone.
     pub fn set_field(&mut self, record: &'static Record, name: &str, value: &[u8]) -> Result<(), String> {
         let kind = record.kind();
-        match kind.find(name).map(|index| kind.field(index).shape) {
-            Some(Shape::Array) => return Ok(()),
-            Some(Shape::LongText) if kind.find("SIZV").is_some() => return Ok(()),
-            _ => {}
+        let field = kind.find(name).map(|index| kind.field(index));
+        if field.is_some_and(|field| field.shape == Shape::Array || field.has(Flags::SIZED)) {
+            return Ok(());
         }
         self.loaded.current = Some(record);
         let place = self.loaded.declared_at[record.id() as usize];

@@ -1,7 +1,5 @@
 //! The statements of a `.db` file: records, fields, aliases and info tags.
 
-use rtioc_syntax::calc::script::{Language, Script};
-use rtioc_syntax::calc::{CalcError, Program};
 use rtioc_syntax::db::{Place, Refusal, Sink};
 use rtioc_syntax::link;
 use rtioc_syntax::number::{self, Radix};
@@ -62,8 +60,7 @@ impl Sink for Loaded {
             return self.survey_device(record, index, value, at);
         }
         self.set(record, index, field, value)?;
-        if matches!(field.shape, Shape::Link(_)) || field.has(Flags::READONLY) || matches!(field.name, "LINR" | "SNAM")
-        {
+        if matches!(field.shape, Shape::Link(_)) || field.flags.intersects(Flags::READONLY | Flags::CHECKED) {
             self.set_at.push((record, index, at));
         }
         if index == record.kind().value {
@@ -164,7 +161,7 @@ impl Loaded {
         let refuse = |why: String| Refusal::new(1, why);
         let size = match field.shape {
             Shape::Text(size) => size,
-            Shape::LongText if record.kind().find("SIZV").is_none() => crate::value::ShortText::SIZE,
+            Shape::LongText if !field.has(Flags::SIZED) => crate::value::ShortText::SIZE,
             _ => usize::MAX,
         };
         if value.len() >= size {
@@ -178,9 +175,8 @@ impl Loaded {
                 atom.set_bits(self.parse_choice(record.kind(), field, &String::from_utf8_lossy(value))?.into())
             }
             (_, Cell::Text(text)) => {
-                if matches!(field.pattern, "CALC" | "OCAL" | "CLC*") {
-                    self.check_expression(record.kind(), value)
-                        .map_err(|error| refuse(format!("bad expression: {error}")))?;
+                if field.has(Flags::EXPRESSION) {
+                    self.check_expression(record, value).map_err(|error| refuse(format!("bad expression: {error}")))?;
                 }
                 self.recent_texts.load(text, value);
             }
@@ -196,8 +192,7 @@ impl Loaded {
                 array.allocate(FieldType::Char, size, true);
                 array.set_text(value);
             }
-            // The asyn record's buffers are declared as single characters, so Base lets a file leave them empty.
-            _ if value.is_empty() && matches!(field.name, "BOUT" | "BINP") => {}
+            _ if value.is_empty() && field.has(Flags::BLANK) => {}
             _ => {
                 let hint = String::from("give the record a constant link, such as [1, 2] or [\"text\"]");
                 return Err(Refusal::new(
@@ -210,17 +205,13 @@ impl Loaded {
         Ok(())
     }
 
-    fn check_expression(&mut self, kind: &Kind, text: &[u8]) -> Result<(), CalcError> {
-        let language = match kind.name {
-            "scalcout" => Language::Scalcout,
-            "acalcout" => Language::Acalcout,
-            // A synonym may be defined later, so the record checks this one.
-            "transform" if text.contains(&b'$') => return Ok(()),
-            "transform" => Language::Transform,
-            _ if self.checked_expressions.contains(text) => return Ok(()),
-            _ => return Program::new(text).map(|_| _ = self.checked_expressions.insert(text.into())),
-        };
-        if text.is_empty() { Ok(()) } else { Script::with_capacity(language, text.len()).recompile(text) }
+    fn check_expression(&mut self, record: &Record, text: &[u8]) -> Result<(), String> {
+        let checked = self.checked_expressions.entry(record.kind().name).or_default();
+        if !checked.contains(text) {
+            record.body.check_expression(text)?;
+            checked.insert(text.into());
+        }
+        Ok(())
     }
 
     fn parse_choice(&mut self, kind: &'static Kind, field: &FieldInfo, text: &str) -> Result<u16, Refusal> {

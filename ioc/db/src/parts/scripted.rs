@@ -25,6 +25,14 @@ const MAX_TEXT: usize = 80;
 pub struct Formula(AtomicRef<Mutex<Script>>);
 
 impl Formula {
+    /// Judges a file's text. An empty expression has no result, but is no mistake.
+    pub fn check(language: Language, text: &[u8]) -> Result<(), String> {
+        if text.is_empty() {
+            return Ok(());
+        }
+        Script::with_capacity(language, text.len()).recompile(text).map_err(|error| error.to_string())
+    }
+
     /// Makes room for any text of up to `size` bytes, so that a real-time thread can compile it.
     pub fn reserve(&self, language: Language, size: usize) {
         self.0.get_or_set(|| COLD.keep(Mutex::new(Script::with_capacity(language, size))));

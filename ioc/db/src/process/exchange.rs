@@ -142,11 +142,10 @@ impl Cycle {
             let _alarm_is_raised = self.read_into(&simulation.siml, &simulation.simm);
             self.follow_simulation_mode(simulation, before);
         }
-        let has_raw_value = || self.record.kind().find("RVAL").is_some();
         let is_raw = match SimulationMode::from_index(simulation.simm.get()) {
             Some(SimulationMode::No) => return Poll::Ready(Ok(None)),
             Some(SimulationMode::Yes) => false,
-            Some(SimulationMode::Raw) if has_raw_value() => true,
+            Some(SimulationMode::Raw) if self.record.kind().has_raw_value => true,
             _ => return Poll::Ready(Err(self.fail(Status::Soft, None))),
         };
         self.raise(Status::Simm, simulation.sims.get());

@@ -40,6 +40,10 @@ struct Rows {
 }
 
 impl RecordType for Acalcout {
+    fn check_expression(&self, text: &[u8]) -> Result<(), String> {
+        Formula::check(Language::Acalcout, text)
+    }
+
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
         self.nelm.set(self.nelm.get().max(1));
         self.nuse.set(self.nuse.get().min(self.nelm.get()));

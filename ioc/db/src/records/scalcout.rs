@@ -20,6 +20,10 @@ use crate::{
 const FAILURE: (f64, &[u8]) = (-1.0, b"***ERROR***");
 
 impl RecordType for Scalcout {
+    fn check_expression(&self, text: &[u8]) -> Result<(), String> {
+        Formula::check(Language::Scalcout, text)
+    }
+
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
         let assigns = self.scripted.init(Language::Scalcout);
         let is_used =

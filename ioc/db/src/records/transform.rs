@@ -7,6 +7,7 @@ use rtioc_syntax::calc::script::{Fault, Language};
 
 use super::{Transform, TransformRow};
 use crate::menus::{InvalidInputAction, Recalculation};
+use crate::parts::Formula;
 use crate::{Access, Cycle, Describer, Ending, Events, FieldInfo, InitError, PutError, RecordType, RunState};
 
 const EXPRESSIONS: [&str; 16] = [
@@ -18,6 +19,11 @@ const ROWS: usize = EXPRESSIONS.len();
 const MAX_TEXT: usize = 120;
 
 impl RecordType for Transform {
+    /// A synonym may be defined later, so text that could have one waits for `init`.
+    fn check_expression(&self, text: &[u8]) -> Result<(), String> {
+        if text.contains(&b'$') { Ok(()) } else { Formula::check(Language::Transform, text) }
+    }
+
     fn init(&self, _: &mut Cycle) -> Result<(), InitError> {
         // An expression may assign to any of them.
         (0..ROWS).for_each(|index| _ = self.rows.reach(index, Access::Keep));
