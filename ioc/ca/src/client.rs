@@ -195,8 +195,8 @@ impl Client {
         let Some((circuit, sid, _)) = self.route(id) else { return };
         let dbr_type = DbrType::new(Family::Plain, wire::native_kind(values.field_type()));
         let (command, count) = (if wait { command::WRITE_NOTIFY } else { command::WRITE }, values.len() as u32);
-        let header = Header::new(command, sid, id.0 << TAG_BITS).with_type(dbr_type, count);
-        if let Some(payload) = header.begin(&mut circuit.output, dbr_type.size(count.max(1))) {
+        let header = Header::new(command, sid, id.0 << TAG_BITS);
+        if let Some(payload) = header.begin(&mut circuit.output, dbr_type, count) {
             wire::encode(values, payload);
         }
     }

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use rtioc_ca::codec::{Access, EventMask, Frame, Header, Reply, Request, Status, Version};
+use rtioc_ca::codec::{Access, EventMask, Frame, Header, Reply, Request, Status, Version, command};
 use rtioc_ca::dbr::{self, Acknowledgement, Alarm, DbrType, Family, Kind, Limits, Properties, Stamp, States, Value};
 
 const LIMIT: usize = 1 << 20;
@@ -109,8 +109,9 @@ fn a_bad_request_is_refused_with_its_field_and_offset() {
 #[test]
 fn an_empty_array_is_still_an_event_and_an_impossible_one_writes_nothing() {
     let mut out = Vec::new();
-    assert!(Reply::begin_event(&mut out, 1, Status::NORMAL, DOUBLE, u32::MAX).is_none());
-    Reply::begin_event(&mut out, 1, Status::NORMAL, DOUBLE, 0).unwrap();
+    let event = Header::new(command::EVENT_ADD, Status::NORMAL.0, 1);
+    assert!(event.begin(&mut out, DOUBLE, u32::MAX).is_none());
+    event.begin(&mut out, DOUBLE, 0).unwrap();
     assert_eq!(out, hex("0001 0008 0006 0000 00000001 00000001 0000000000000000"));
 }
 
@@ -206,7 +207,7 @@ proptest! {
         let numbers: Vec<_> = (0..count).map(|index| seed.wrapping_mul(index as i32 + 1)).collect();
         let dbr_type = DbrType::new(Family::Time, Kind::Long);
         let mut out = Vec::new();
-        let payload = Reply::begin_read_notify(&mut out, 7, Status::NORMAL, dbr_type, count).unwrap();
+        let payload = Header::new(command::READ_NOTIFY, Status::NORMAL.0, 7).begin(&mut out, dbr_type, count).unwrap();
         dbr::encode_array(numbers.iter().copied(), &mut payload[dbr_type.value_offset()..]);
         let Ok(Some((Reply::ReadNotify { id: 7, value, .. }, []))) = Reply::decode(&out, LIMIT) else { panic!() };
         prop_assert!(count == 0 || value.elements().starts_with(&seed.to_be_bytes()));

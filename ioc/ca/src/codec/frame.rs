@@ -60,7 +60,8 @@ impl Header {
         self.payload_bytes >= EXTENDED || self.count >= EXTENDED
     }
 
-    pub(crate) fn new(command: u16, parameter1: u32, parameter2: u32) -> Self {
+    /// A header with no type, count or payload.
+    pub fn new(command: u16, parameter1: u32, parameter2: u32) -> Self {
         Self { command, parameter1, parameter2, ..Self::default() }
     }
 
@@ -68,13 +69,17 @@ impl Header {
         Self { data_type, count, ..self }
     }
 
-    pub(crate) fn with_type(self, dbr_type: DbrType, count: u32) -> Self {
+    pub(super) fn with_type(self, dbr_type: DbrType, count: u32) -> Self {
         self.with(dbr_type.code(), count)
     }
 
-    /// Appends a message and returns its `bytes` of zeroed payload, or `None` if no header can hold that size.
+    /// Appends a message with `count` elements and returns its zeroed payload, to be filled in place.
+    /// `None` means that the payload would reach 4 GiB; nothing is appended then.
     #[inline]
-    pub(crate) fn begin(mut self, out: &mut Vec<u8>, bytes: u64) -> Option<&mut [u8]> {
+    pub fn begin(mut self, out: &mut Vec<u8>, dbr_type: DbrType, count: u32) -> Option<&mut [u8]> {
+        // An empty array keeps room for one element, because libca drops an event that has no payload.
+        let bytes = dbr_type.size(count.max(1));
+        self = self.with_type(dbr_type, count);
         self.payload_bytes = u32::try_from(bytes.next_multiple_of(8)).ok()?;
         self.encode(out);
         let start = out.len();

@@ -153,28 +153,6 @@ impl<'a> Reply<'a> {
             Self::RepeaterConfirm { client } => Header::new(command::REPEATER_CONFIRM, 0, client.into()).encode(out),
         }
     }
-
-    /// Appends an [`Event`](Self::Event) and returns its zeroed payload, to be filled in place.
-    /// `None` means that the payload would reach 4 GiB; nothing is appended then.
-    #[inline]
-    pub fn begin_event(out: &mut Vec<u8>, id: u32, status: Status, dbr_type: DbrType, count: u32) -> Option<&mut [u8]> {
-        // An empty array keeps room for one element, because libca drops an event that has no payload.
-        Header::new(command::EVENT_ADD, status.0, id).with_type(dbr_type, count).begin(out, dbr_type.size(count.max(1)))
-    }
-
-    /// As [`begin_event`](Self::begin_event), for a [`ReadNotify`](Self::ReadNotify).
-    #[inline]
-    pub fn begin_read_notify(
-        out: &mut Vec<u8>,
-        id: u32,
-        status: Status,
-        dbr_type: DbrType,
-        count: u32,
-    ) -> Option<&mut [u8]> {
-        Header::new(command::READ_NOTIFY, status.0, id)
-            .with_type(dbr_type, count)
-            .begin(out, dbr_type.size(count.max(1)))
-    }
 }
 
 /// What a client may do with a channel.

@@ -57,11 +57,9 @@ impl Reading {
         self.begin(status.0, self.count, output.buffer());
     }
 
-    /// An empty array keeps room for one element, because libca drops an event that has no payload.
     #[inline]
     fn begin(self, first_word: u32, count: u32, out: &mut Vec<u8>) -> Option<&mut [u8]> {
-        let header = Header::new(self.command, first_word, self.id).with_type(self.dbr_type, count);
-        header.begin(out, self.dbr_type.size(count.max(1)))
+        Header::new(self.command, first_word, self.id).begin(out, self.dbr_type, count)
     }
 }
 
