@@ -486,6 +486,29 @@ fn script(leaves: &'static str, forms: &'static str) -> impl Strategy<Value = St
     })
 }
 
+#[test]
+fn an_integer_that_is_scanned_keeps_all_its_digits_or_does_not_match() {
+    assert_numbers(&[
+        ("$S('5000000000','%d')", 5e9),
+        ("$S('-3000000000','%i')", -3e9),
+        ("$S('100000001','%x')", 4294967297.0),
+    ]);
+    for text in ["$S('18446744073709551615','%d')", "$S('-18446744073709551615','%ld')"] {
+        assert_eq!(with_strings(text), Err(Fault::Mismatch), "{text}");
+    }
+}
+
+#[test]
+fn a_complement_has_32_bits_among_arrays_and_64_among_strings() {
+    assert_arrays(&[("~0xFFFFFF00&0xFF", [255.0; SIZE]), ("NOT 0xFFFFFFFF", [0.0; SIZE])]);
+    assert_numbers(&[("~0xFFFFFF00&0xFF", 255.0), ("NOT 0xFFFFFFFF", -4294967296.0)]);
+}
+
+#[test]
+fn an_array_cannot_be_shifted_by_nan() {
+    assert_eq!(with_arrays("AA>>NAN"), Err(Fault::NotFinite));
+}
+
 proptest! {
     #![proptest_config(seeded())]
 

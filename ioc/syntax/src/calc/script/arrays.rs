@@ -188,6 +188,9 @@ impl Values<'_> {
             Infix::Call(Binary::Remainder) => self.zip(|x, y| if y.trunc() == 0.0 { HUGE } else { infix.apply(x, y) }),
             Infix::Call(shift @ (Binary::ShiftLeft | Binary::ShiftRight)) if is_array => {
                 let distance = self.take_number();
+                if distance.is_nan() {
+                    return Err(Fault::NotFinite);
+                }
                 analysis::shift(self.array()?.0, if shift == Binary::ShiftLeft { -distance } else { distance });
                 Ok(())
             }

@@ -92,8 +92,6 @@ const COMMON_WORDS: &[(&str, Word)] = &[
     ("R2S", Word::Load(Op::Number(180.0 * 3600.0 / PI))),
     ("INT", unary(Unary::Round)),
     ("NINT", unary(Unary::Round)),
-    ("~", unary(Unary::LongComplement)),
-    ("NOT", unary(Unary::LongComplement)),
     ("UNTIL", Word::Until),
 ];
 
@@ -113,6 +111,8 @@ const STRING_WORDS: &[(&str, Word)] = {
         Word::Pair(ValueOp::String(function))
     }
     &[
+        ("~", unary(Unary::LongComplement)),
+        ("NOT", unary(Unary::LongComplement)),
         ("SVAL", Word::Load(Op::Value(ValueOp::WideVal))),
         ("DBL", one(ToNumber)),
         ("STR", one(ToString)),

@@ -43,9 +43,7 @@ pub(super) fn print(format: &[u8], value: Value) -> Result<Chars, Fault> {
         _ if directive.is_real() => Chars::written(|out| spec.write_f64(value.number(), out)),
         _ if directive.is_integer() => {
             let whole = integer(value.number())?;
-            // A number that C could not pass as an `int` keeps all its digits.
-            let is_narrowed = directive.size.starts_with(b"h") || i32::try_from(whole).is_ok();
-            Chars::written(|out| spec.write_i64(if is_narrowed { directive.narrow(whole) } else { whole }, out))
+            Chars::written(|out| spec.write_i64(directive.narrow(whole), out))
         }
         _ => return Err(Fault::BadFormat),
     };
@@ -149,12 +147,13 @@ impl<'a> Directive<'a> {
         b"di".contains(&self.spec.conversion)
     }
 
-    /// What is left of `whole` in the C type that the directive names.
+    /// What is left of `whole` in the C type that the directive names. A number that is no `int` keeps all its
+    /// digits, unless an `h` asks for fewer.
     fn narrow(&self, whole: i64) -> i64 {
         let len = match self.size {
             b"hh" => 1,
             b"h" => 2,
-            b"" => 4,
+            b"" if i32::try_from(whole).is_ok() => 4,
             _ => 8,
         };
         extend(whole, len, self.is_signed())
@@ -265,8 +264,12 @@ fn scan_integer(input: &mut &[u8], conversion: u8) -> Option<i64> {
         _ => 10,
     };
     let digits = take_while(input, |byte| char::from(byte).is_digit(radix));
-    let magnitude = u64::from_str_radix(str::from_utf8(digits).ok()?, radix).ok()?.cast_signed();
-    Some(if is_negative { magnitude.wrapping_neg() } else { magnitude })
+    let magnitude = u64::from_str_radix(str::from_utf8(digits).ok()?, radix).ok()?;
+    match (is_negative, conversion) {
+        (true, _) => 0i64.checked_sub_unsigned(magnitude),
+        (false, b'd' | b'i') => magnitude.try_into().ok(),
+        (false, _) => Some(magnitude.cast_signed()),
+    }
 }
 
 fn take_while<'a>(text: &mut &'a [u8], belongs: impl Fn(u8) -> bool) -> &'a [u8] {
