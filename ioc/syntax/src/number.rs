@@ -7,7 +7,8 @@ mod parse;
 use std::fmt;
 
 pub use parse::{
-    NumberError, Radix, parse_f64, parse_f64_prefix, parse_i64, parse_i64_prefix, parse_u64, parse_u64_prefix,
+    NumberError, Radix, leading_f64, parse_f64, parse_f64_prefix, parse_i64, parse_i64_prefix, parse_u64,
+    parse_u64_prefix,
 };
 pub(crate) use parse::{is_space, split_while, trim_start};
 use printf::Spec;

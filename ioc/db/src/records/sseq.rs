@@ -2,7 +2,7 @@
 
 use std::task::{Poll, ready};
 
-use rtioc_syntax::number;
+use rtioc_syntax::number::leading_f64;
 
 use super::{Sseq, StringStep};
 use crate::convert::{self, convert};
@@ -40,7 +40,7 @@ impl RecordType for Sseq {
             if step.string.is_empty() {
                 step.string.set(self.spell(step.number.get()).as_bytes());
             } else if !step.source.load(&step.number) {
-                step.number.set(step.string.with(leading_number));
+                step.number.set(step.string.with(leading_f64));
             }
         }
         Ok(())
@@ -77,7 +77,7 @@ impl RecordType for Sseq {
         match field.pattern {
             "ABORT" => return self.hear_abort(cycle),
             "DO*" => step.show_string(self.spell(step.number.get()), cycle),
-            "STR*" => cycle.show(&step.number, step.string.with(leading_number)),
+            "STR*" => cycle.show(&step.number, step.string.with(leading_f64)),
             _ => self.links_changed(cycle),
         }
         Ok(())
@@ -190,7 +190,7 @@ impl Sseq {
         }
         if let Some(string) = string {
             step.show_string(string, cycle);
-            cycle.show(&step.number, leading_number(string.as_bytes()));
+            cycle.show(&step.number, leading_f64(string.as_bytes()));
         }
         Ok(())
     }
@@ -254,9 +254,4 @@ impl StringStep {
             cycle.post(&self.string, Events::CHANGE);
         }
     }
-}
-
-/// Zero if the text begins with no number.
-fn leading_number(text: &[u8]) -> f64 {
-    number::parse_f64_prefix(text.trim_ascii_start()).map_or(0.0, |(number, _)| number)
 }

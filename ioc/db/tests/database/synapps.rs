@@ -294,3 +294,12 @@ fn a_move_to_where_a_motor_is_keeps_dmov_low_for_one_poll() {
     ioc.run(1, 20);
     assert_eq!((ioc.get("m.DMOV"), done.try_recv()), (1.0, Ok(Ok(()))));
 }
+
+#[test]
+fn an_sseq_takes_no_word_for_a_number_and_no_huge_number_for_zero() {
+    let mut ioc = TestIoc::load("record(sseq, s) {}");
+    for (text, number) in [(" 2.5 mm", 2.5), ("Infrared", 0.0), ("nano", 0.0), ("-1e400", f64::NEG_INFINITY)] {
+        ioc.put("s.STR1", text);
+        assert_eq!(ioc.get("s.DO1"), number, "{text}");
+    }
+}

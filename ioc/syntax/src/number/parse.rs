@@ -52,6 +52,16 @@ pub fn parse_f64_prefix(text: &[u8]) -> Result<(f64, &[u8]), NumberError> {
     Ok((if negative { -magnitude } else { magnitude }, trim_start(rest)))
 }
 
+/// The number that `text` begins with, or zero. Unlike C's `atof`, it takes no word such as `Infrared` or `nano` for one.
+pub fn leading_f64(text: &[u8]) -> f64 {
+    match parse_f64_prefix(text) {
+        Ok((number, rest)) if number.is_finite() || rest.is_empty() => number,
+        Err(NumberError::Overflow) if trim_start(text).starts_with(b"-") => f64::NEG_INFINITY,
+        Err(NumberError::Overflow) => f64::INFINITY,
+        _ => 0.0,
+    }
+}
+
 /// Like [`parse_i64`], but returns what follows the number and its white space.
 pub fn parse_i64_prefix(text: &[u8], radix: Radix) -> Result<(i64, &[u8]), NumberError> {
     let (negative, text) = sign(trim_start(text));

@@ -219,7 +219,7 @@ impl Value {
     fn number(self) -> f64 {
         match self {
             Self::Number(number) => number,
-            Self::String(string) => leading_number(&string),
+            Self::String(string) => number::leading_f64(&string),
         }
     }
 
@@ -229,7 +229,7 @@ impl Value {
         let Some(digit) = string.iter().position(u8::is_ascii_digit) else { return 0.0 };
         let before = &string[..digit];
         let before = before.strip_suffix(b".").unwrap_or(before);
-        leading_number(&string[before.strip_suffix(b"-").unwrap_or(before).len()..])
+        number::leading_f64(&string[before.strip_suffix(b"-").unwrap_or(before).len()..])
     }
 
     fn string(self) -> Chars {
@@ -241,16 +241,6 @@ impl Value {
 
     fn as_string(self) -> Result<Chars, Fault> {
         if let Self::String(string) = self { Ok(string) } else { Err(Fault::BadFormat) }
-    }
-}
-
-/// Like C's `atof`, except that words such as `Infrared` and `nano` are not numbers.
-fn leading_number(text: &[u8]) -> f64 {
-    match number::parse_f64_prefix(text) {
-        Ok((number, rest)) if number.is_finite() || rest.is_empty() => number,
-        Err(number::NumberError::Overflow) if number::trim_start(text).starts_with(b"-") => f64::NEG_INFINITY,
-        Err(number::NumberError::Overflow) => f64::INFINITY,
-        _ => 0.0,
     }
 }
 
