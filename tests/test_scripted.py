@@ -115,3 +115,26 @@ def test_a_malformed_expression_that_was_saved_does_not_keep_the_ioc_from_starti
     files = {"a.db": f'record({kind}, r) {{ field({field}, "A+1") }}', "s.sav": f"# V4.9\nr.{field} A+\n<END>\n"}
     running = ioc(files, "dbLoadRecords a.db\nset_pass0_restoreFile s.sav\niocInit\n")
     assert value(running, f"r.{field}") == "A+1" and f"r.{field} (bad expression" in running.console
+
+
+DRIFT = """
+import epics, time
+seen = []
+pv = epics.PV("a.AVAL", callback=lambda value, **_: seen.append(value[1]), auto_monitor=epics.dbr.DBE_VALUE)
+def await_(value):
+    deadline = time.monotonic() + 20
+    while value not in seen:
+        assert time.monotonic() < deadline, seen
+        time.sleep(0.01)
+await_(0)
+for step in range(1, 7):
+    epics.caput("a.A", step, wait=True)
+    if step % 3 == 0:
+        await_(step)
+print(*seen)
+"""
+
+
+def test_an_array_that_drifts_slowly_is_posted_when_it_has_left_its_deadband(ioc):
+    running = ioc({"a.db": 'record(acalcout, a) { field(NELM, 2) field(CALC, "A*IX") field(MDEL, 2.5) }'})
+    assert running.client(DRIFT).split() == ["0.0", "3.0", "6.0"]

@@ -18,11 +18,12 @@ use crate::{
     Values, ValuesMut,
 };
 
-/// The rows of [`Rows`]: after AA to LL come the two results, what was last posted of each, and room to read a link.
+/// The rows of [`Rows`]: after AA to LL come the two results, what was last posted of each to displays and to
+/// archivers, and room to read a link.
 const AVAL: usize = WIDE_VARIABLES;
 const OAV: usize = AVAL + 1;
 const POSTED: usize = OAV + 1;
-const INCOMING: usize = POSTED + 2;
+const INCOMING: usize = POSTED + 4;
 const ROWS: usize = INCOMING + 1;
 /// So many rows are fields.
 const FIELDS: usize = POSTED;
@@ -190,13 +191,14 @@ impl Acalcout {
         let (bands, size) = (self.scripted.levels.deadbands.or_defaults(), self.size());
         let mut memory = self.memory.lock();
         let (results, posted) = memory.rows.split_at_mut(POSTED);
-        let (result, posted) = (&results[row][..size], &mut posted[row - AVAL][..size]);
+        let result = &results[row][..size];
         let mut events = others & Events::ALARM;
-        for (band, event) in [(bands.mdel.get(), Events::VALUE), (bands.adel.get(), Events::LOG)] {
-            events.set(event, result.iter().zip(&*posted).any(|(now, &last)| now.has_left(last, band)));
-        }
-        if events.intersects(Events::CHANGE) {
-            posted.copy_from_slice(result);
+        let kinds = [(bands.mdel.get(), Events::VALUE), (bands.adel.get(), Events::LOG)];
+        for ((band, event), posted) in kinds.into_iter().zip(&mut posted[2 * (row - AVAL)..]) {
+            if result.iter().zip(&*posted).any(|(now, &last)| now.has_left(last, band)) {
+                events |= event;
+                posted[..size].copy_from_slice(result);
+            }
         }
         cycle.post(self.field(row), events);
     }
