@@ -110,11 +110,26 @@ def test_an_scalcout_talks_to_a_serial_device(ioc):
     assert running.shell("rtAllocationsShow").startswith("0 ")
 
 
-@pytest.mark.parametrize(("kind", "field"), [("scalcout", "CALC"), ("acalcout", "OCAL"), ("transform", "CLCA")])
-def test_a_malformed_expression_that_was_saved_does_not_keep_the_ioc_from_starting(ioc, kind, field):
-    files = {"a.db": f'record({kind}, r) {{ field({field}, "A+1") }}', "s.sav": f"# V4.9\nr.{field} A+\n<END>\n"}
+@pytest.mark.parametrize(
+    ("kind", "field", "text"),
+    [("scalcout", "CALC", "A+"), ("acalcout", "OCAL", "A+"), ("transform", "CLCA", "A+"), ("swait", "CALC", "A+M")],
+)
+def test_a_malformed_expression_that_was_saved_does_not_keep_the_ioc_from_starting(ioc, kind, field, text):
+    files = {"a.db": f'record({kind}, r) {{ field({field}, "A+1") }}', "s.sav": f"# V4.9\nr.{field} {text}\n<END>\n"}
     running = ioc(files, "dbLoadRecords a.db\nset_pass0_restoreFile s.sav\niocInit\n")
     assert value(running, f"r.{field}") == "A+1" and f"r.{field} (bad expression" in running.console
+
+
+@pytest.mark.parametrize("saved", ["t.CLCB $in+", "t.CLCB $out", "t.CMTA $renamed"])
+def test_a_transform_that_was_saved_with_a_faulty_synonym_starts_with_its_alarm(ioc, saved):
+    database = 'record(transform, t) { field(CMTA, "$in") field(CLCB, "$in*2") }'
+    files = {"a.db": database, "s.sav": f"# V4.9\n{saved}\n<END>\n"}
+    running = ioc(files, "dbLoadRecords a.db\nset_pass0_restoreFile s.sav\niocInit\n")
+    running.wait_for("warning: t.CLCB is malformed as restored")
+    running.shell("dbpf t.A 4")
+    expect(running, {"t.CBV": -1, "t.STAT": "CALC", "t.B": 0})
+    running.shell("dbpf t.CLCB A*3\ndbpf t.A 5")
+    expect(running, {"t.CBV": 0, "t.SEVR": "NO_ALARM", "t.B": 15})
 
 
 DRIFT = """

@@ -23,6 +23,9 @@ pub trait RecordType: Cells + Any + Send + Sync {
         Program::new(text).map(drop).map_err(|error| error.to_string())
     }
 
+    /// Hears that [`Builder::set_field`](crate::Builder::set_field) has given a field its saved value.
+    fn on_restore(&self, _field: &FieldInfo) {}
+
     /// Prepares the record during iocInit, after links are resolved and its device is bound.
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError>;
 

@@ -144,7 +144,9 @@ impl Builder {
         let place = self.loaded.declared_at[record.id() as usize];
         let outcome = db::Sink::field(&mut self.loaded, name, value, place);
         self.loaded.current = None;
-        outcome.map_err(|refusal| refusal.message)
+        outcome.map_err(|refusal| refusal.message)?;
+        field.inspect(|field| record.body.on_restore(field));
+        Ok(())
     }
 
     /// The record types, in Base's order.

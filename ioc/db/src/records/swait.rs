@@ -2,6 +2,8 @@
 
 use std::task::Poll;
 
+use rtioc_syntax::calc::{CalcError, Program};
+
 use super::Swait;
 use crate::menus::{LinkState, NameState, OutputOption, OutputSource, Watched, YesNo, scan};
 use crate::store::Text;
@@ -13,6 +15,10 @@ use crate::{
 const INPUTS: usize = 12;
 
 impl RecordType for Swait {
+    fn check_expression(&self, text: &[u8]) -> Result<(), String> {
+        Program::default().recompile_with(text, INPUTS).map_err(|error| error.to_string())
+    }
+
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
         self.program.prepare(&self.calc, &self.operands);
         self.compile().map_err(|error| InitError::new("CALC", format!("bad expression: {error}")))?;
@@ -117,7 +123,7 @@ impl RecordType for Swait {
 }
 
 impl Swait {
-    fn compile(&self) -> Result<(), rtioc_syntax::calc::CalcError> {
+    fn compile(&self) -> Result<(), CalcError> {
         self.calc.with(|text| self.program.compile(text, INPUTS))
     }
 

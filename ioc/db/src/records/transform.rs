@@ -2,10 +2,11 @@
 
 use std::task::Poll;
 
-use rtioc_syntax::calc::Variables;
 use rtioc_syntax::calc::script::{Fault, Language};
+use rtioc_syntax::calc::{CalcError, Variables};
 
 use super::{Transform, TransformRow};
+use crate::log::Stream;
 use crate::menus::{InvalidInputAction, Recalculation};
 use crate::parts::Formula;
 use crate::{Access, Cycle, Describer, Ending, Events, FieldInfo, InitError, PutError, RecordType, RunState};
@@ -24,16 +25,20 @@ impl RecordType for Transform {
         if text.contains(&b'$') { Ok(()) } else { Formula::check(Language::Transform, text) }
     }
 
-    fn init(&self, _: &mut Cycle) -> Result<(), InitError> {
+    fn on_restore(&self, field: &FieldInfo) {
+        if matches!(field.pattern, "CLC*" | "CMT*") {
+            self.has_restored_text.set(true);
+        }
+    }
+
+    fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
         // An expression may assign to any of them.
         (0..ROWS).for_each(|index| _ = self.rows.reach(index, Access::Keep));
         for (index, row) in self.rows.present() {
             row.source.load(&row.value);
             row.last.set(row.value.get());
             if !row.expression.is_empty() {
-                row.program.reserve(Language::Transform, MAX_TEXT);
-                self.compile(row)
-                    .map_err(|error| InitError::new(EXPRESSIONS[index], format!("bad expression: {error}")))?;
+                self.init_expression(row, EXPRESSIONS[index], cycle)?;
             }
         }
         self.map.set(0);
@@ -107,6 +112,19 @@ impl RecordType for Transform {
 }
 
 impl Transform {
+    /// A file's mistake stops the start. What was saved may have been malformed while the IOC ran, and stays so.
+    fn init_expression(&self, row: &TransformRow, field: &'static str, cycle: &Cycle) -> Result<(), InitError> {
+        row.program.reserve(Language::Transform, MAX_TEXT);
+        let Err(error) = self.compile(row) else { return Ok(()) };
+        if !self.has_restored_text.get() {
+            return Err(InitError::new(field, format!("bad expression: {error}")));
+        }
+        row.malformed.set(-1);
+        let warning = format!("warning: {}.{field} is malformed as restored: {error}", cycle.record().name());
+        cycle.db().log().line(Stream::Errors, warning.as_bytes());
+        Ok(())
+    }
+
     fn compute(&self, cycle: &mut Cycle) {
         for (index, row) in self.rows.present().filter(|(_, row)| !row.expression.is_empty()) {
             let (value, last) = (row.value.get(), row.last.get());
@@ -142,7 +160,7 @@ impl Transform {
     }
 
     /// Compiles a row's expression, with a letter for each synonym. Never allocates.
-    fn compile(&self, row: &TransformRow) -> Result<(), rtioc_syntax::calc::CalcError> {
+    fn compile(&self, row: &TransformRow) -> Result<(), CalcError> {
         let mut plain = [b' '; MAX_TEXT];
         row.expression.with(|text| {
             let mut place = 0;
