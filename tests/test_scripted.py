@@ -153,3 +153,15 @@ print(*seen)
 def test_an_array_that_drifts_slowly_is_posted_when_it_has_left_its_deadband(ioc):
     running = ioc({"a.db": 'record(acalcout, a) { field(NELM, 2) field(CALC, "A*IX") field(MDEL, 2.5) }'})
     assert running.client(DRIFT).split() == ["0.0", "3.0", "6.0"]
+
+
+def test_the_calc_modules_variables_are_honoured_within_their_bounds(ioc):
+    loop = 'field(CALC, "B:=0;UNTIL(B:=B+1;0)")'
+    database = f"""record(scalcout, s) {{ {loop} }} record(acalcout, a) {{ {loop} field(NELM, 3) }}
+        record(fanout, f) {{ field(LNK1, a) field(LNK2, seen) }} record(longin, seen) {{ field(INP, a.CACT) }}"""
+    running = ioc({"a.db": database}, "var sCalcLoopMax 5000\nvar aCalcLoopMax 7\ndbLoadRecords a.db\niocInit\n")
+    assert "sCalcLoopMax must be from 0 to 100000" in running.shell("var sCalcLoopMax 100001")
+    running.shell("dbpf s.PROC 1\ndbpf f.PROC 1")
+    expect(running, {"s.B": 5001, "a.B": 8, "seen": 0})
+    running.shell("var aCalcAsyncThreshold 2\ndbpf f.PROC 1")
+    expect(running, {"seen": 1, "a.CACT": 0})

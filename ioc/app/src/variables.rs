@@ -1,6 +1,13 @@
 //! The settings that `var` shows and changes.
 
+use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
+
+use rtioc_db::records::Acalcout;
+use rtioc_syntax::calc::script::Language;
+
+/// Loops run on scan threads, so no script may lift their bound altogether.
+const LOOP_LIMITS: RangeInclusive<i32> = 0..=100_000;
 
 pub struct Variables {
     /// Whether a second `record` statement with the same name is an error.
@@ -13,16 +20,23 @@ pub struct Variables {
     pub check_client_ip: Variable,
     /// StreamDevice's, by name.
     pub stream: [Variable; 6],
+    /// The calc module's, which its records read by themselves.
+    calc: [Variable; 3],
 }
 
 pub struct Variable {
     pub name: &'static str,
-    value: AtomicI32,
+    value: &'static AtomicI32,
+    range: RangeInclusive<i32>,
 }
 
 impl Variables {
     pub fn new() -> Self {
-        let variable = |name, value| Variable { name, value: AtomicI32::new(value) };
+        let variable = |name, value| Variable {
+            name,
+            value: Box::leak(Box::new(AtomicI32::new(value))),
+            range: i32::MIN..=i32::MAX,
+        };
         Self {
             records_once_only: variable("dbRecordsOnceOnly", 0),
             template_max_vars: variable("dbTemplateMaxVars", 100),
@@ -36,6 +50,11 @@ impl Variables {
                 variable("streamInputBytes", 4096),
                 variable("streamMsgTimeStamped", 0),
             ],
+            calc: [
+                Variable { name: "aCalcAsyncThreshold", value: Acalcout::async_threshold(), range: 0..=i32::MAX },
+                Variable { name: "aCalcLoopMax", value: Language::Acalcout.loop_limit(), range: LOOP_LIMITS },
+                Variable { name: "sCalcLoopMax", value: Language::Scalcout.loop_limit(), range: LOOP_LIMITS },
+            ],
         }
     }
 
@@ -43,6 +62,7 @@ impl Variables {
         [&self.check_client_ip, &self.records_once_only, &self.template_max_vars, &self.realtime_lock]
             .into_iter()
             .chain(&self.stream)
+            .chain(&self.calc)
             .collect()
     }
 }
@@ -56,7 +76,11 @@ impl Variable {
         self.get() != 0
     }
 
-    pub fn set(&self, value: i32) {
+    pub fn set(&self, value: i32) -> Result<(), String> {
+        if !self.range.contains(&value) {
+            return Err(format!("{} must be from {} to {}", self.name, self.range.start(), self.range.end()));
+        }
         self.value.store(value, Relaxed);
+        Ok(())
     }
 }

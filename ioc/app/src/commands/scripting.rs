@@ -142,7 +142,7 @@ fn var(shell: &mut Shell, args: &Args<'_>) -> Outcome {
     }
     for variable in chosen {
         if is_change {
-            variable.set(args.integer(1)?);
+            variable.set(args.integer(1)?)?;
         } else {
             writeln!(shell.out, "int {} = {}", variable.name, variable.get())?;
         }

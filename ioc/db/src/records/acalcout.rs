@@ -3,6 +3,7 @@
 //! The record works on arrays of its own, with NELM elements each. Its fields show the first NUSE of them, so what a
 //! client writes beyond those is there when NUSE grows.
 
+use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard};
 use std::task::{Poll, ready};
 
@@ -27,9 +28,6 @@ const INCOMING: usize = POSTED + 4;
 const ROWS: usize = INCOMING + 1;
 /// So many rows are fields.
 const FIELDS: usize = POSTED;
-
-/// A calculation of more elements than this leaves the thread that asked for it.
-const LONG: usize = 10_000;
 
 /// Only the owner of the lock set takes this, and never while it follows a link, so it never waits.
 #[derive(Default)]
@@ -64,7 +62,7 @@ impl RecordType for Acalcout {
     fn process(&self, cycle: &mut Cycle) -> Poll<()> {
         if self.cact.update(0) {
             ready!(cycle.afresh(|cycle| self.compute_and_output(cycle)));
-        } else if !cycle.is_resumed() && self.size() > LONG {
+        } else if !cycle.is_resumed() && self.size() as i64 > Self::async_threshold().load(Relaxed).into() {
             self.cact.set(1);
             cycle.resume_after(0.0);
             return Poll::Pending;
@@ -148,6 +146,13 @@ impl CalculatedOutput for Acalcout {
 }
 
 impl Acalcout {
+    /// A calculation of more elements than this leaves the thread that asked for it.
+    #[doc(hidden)]
+    pub fn async_threshold() -> &'static AtomicI32 {
+        static ELEMENTS: AtomicI32 = AtomicI32::new(10_000);
+        &ELEMENTS
+    }
+
     fn fetch_arrays(&self, cycle: &mut Cycle) -> Result<(), Failed> {
         for (row, source) in self.scripted.wide_sources.present() {
             let mut has_changed = false;

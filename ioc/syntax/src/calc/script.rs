@@ -11,6 +11,8 @@ mod words;
 pub use arrays::{ArrayVariables, MAX_WORK, Workspace};
 pub use strings::{Answer, Chars, StringVariables};
 
+use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
+
 use super::function::{self, Binary, Unary};
 use super::token::Infix;
 use super::{CalcError, Variables};
@@ -18,8 +20,8 @@ use super::{CalcError, Variables};
 /// The number of strings or arrays, `AA` to `LL`.
 pub const WIDE_VARIABLES: usize = 12;
 
-/// How often, in one run, all `UNTIL` loops together may go back.
-pub const MAX_LOOPS: usize = 1000;
+/// How often, in one run, all `UNTIL` loops together may go back, unless a [`Language::loop_limit`] is changed.
+pub const MAX_LOOPS: i32 = 1000;
 
 /// A compiled expression. It is malformed until it is compiled.
 #[derive(Debug)]
@@ -170,7 +172,7 @@ impl Script {
                 Op::Jump(target) => next = target as usize,
                 Op::Until(start) => {
                     loops += 1;
-                    if loops <= MAX_LOOPS && stack.peek() == 0.0 {
+                    if loops <= self.language.loop_limit().load(Relaxed) && stack.peek() == 0.0 {
                         stack.pop();
                         next = start as usize;
                     }
@@ -185,6 +187,13 @@ impl Script {
 }
 
 impl Language {
+    /// The present limit on the loops of one run. The two languages with strings share theirs.
+    pub fn loop_limit(self) -> &'static AtomicI32 {
+        static WITH_STRINGS: AtomicI32 = AtomicI32::new(MAX_LOOPS);
+        static WITH_ARRAYS: AtomicI32 = AtomicI32::new(MAX_LOOPS);
+        if self == Self::Acalcout { &WITH_ARRAYS } else { &WITH_STRINGS }
+    }
+
     fn variables(self) -> usize {
         if self == Self::Transform { 16 } else { 12 }
     }

@@ -140,7 +140,7 @@ fn both_languages_have_every_numeric_operator_and_function() {
         ("C:=0;D:=UNTIL(C:=C+J;J:=J-1;J<1);C+D", 56.0),
         ("A:=0;B:=0;L:=UNTIL(C:=0;K:=UNTIL(A:=A+1;C:=C+1;C=3);B:=B+1;B=4);A", 12.0),
         ("B:=UNTIL(A:=A+1;A)>5;A", 6.0),
-        ("A:=0;B:=UNTIL(A:=A+1;0);A+B", MAX_LOOPS as f64 + 1.0),
+        ("A:=0;B:=UNTIL(A:=A+1;0);A+B", f64::from(MAX_LOOPS) + 1.0),
         ("A:=0;B:=UNTIL(UNTIL(A:=A+1;0));A<1010", 1.0),
     ];
     assert_numbers(&cases);
