@@ -30,6 +30,12 @@ os.environ.update(LOOPBACK)
 class Ioc:
     """One IOC with its shell on a pipe. `env` is the environment in which a client finds it."""
 
+    # The `pva` fixture sets these.
+    tcp: int
+    udp: int
+    pva: Any
+    connect: Callable[..., Any]
+
     def __init__(self, command: Sequence[str | Path], folder: Path, env: Mapping[str, str]) -> None:
         self.command, self.folder, self.port = command, folder, free_port()
         inherited = {name: value for name, value in os.environ.items() if not name.startswith("EPICS_")}

@@ -4,7 +4,7 @@ import pytest
 from p4p.client.thread import RemoteError
 
 from probes import value
-from test_pva_support import Updates, plain, pva_fixture  # noqa: F401
+from pva_clients import Updates, plain, pva_fixture  # noqa: F401
 
 DATABASE = """
 record(ao, x) {

@@ -6,7 +6,7 @@ import pytest
 
 from conftest import free_port
 from probes import eventually, value
-from test_pva_support import pva_fixture  # noqa: F401
+from pva_clients import pva_fixture  # noqa: F401
 
 TARGETS = """
 record(ao, level) { field(VAL, 4) field(PINI, YES) field(HIGH, 50) field(HSV, MINOR) field(EGU, V) field(FLNK, count)

@@ -13,7 +13,7 @@ from p4p.client.thread import RemoteError
 
 from conftest import BIN_DIR
 from probes import eventually, value
-from test_pva_support import Bare, Updates, differences, plain, pva_fixture, text  # noqa: F401
+from pva_clients import Bare, Updates, differences, plain, pva_fixture, text  # noqa: F401
 
 ANALOG = (
     "field(EGU, V) field(HOPR, 90) field(LOPR, 1) field(HIGH, 2) field(HSV, MINOR) field(LOLO, -4) field(LLSV, MAJOR)"
