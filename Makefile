@@ -13,7 +13,7 @@ VENV = target/venv
 PYTHON_TOOLS = $(VENV)/installed
 PYTHON_TESTS = $(wildcard tests/test_*.py)
 
-.PHONY: build run test test-rust test-loom test-conformance test-python test-guest bench lint install deb
+.PHONY: build run test test-rust test-loom test-conformance test-python test-guest bench bench-timer lint install deb
 
 build:
 	cargo build --locked --release
@@ -53,6 +53,10 @@ bench: build
 	$(if $(BENCH),,benches/pva --ioc $(BIN)/iocd)
 	$(if $(BENCH),,benches/flight --ioc $(BIN)/iocd cost)
 	benches/peer/compare --ioc $(BIN)/iocd $(BENCH)
+
+# Needs cyclictest, from rt-tests, and the right to SCHED_FIFO.
+bench-timer: build
+	benches/cyclictest.py $(BIN)/iocctl
 
 lint: $(PYTHON_TOOLS)
 	cargo fmt --all --check

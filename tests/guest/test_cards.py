@@ -275,3 +275,11 @@ def test_without_an_iommu_vfio_names_the_cure_and_uio_works():
         guest.run("iocctl bind --uio 1234:11e8")
         with guest.ioc(script('uioConfigure("edu", "/dev/uio0")', "dbLoadRecords edu.db")) as ioc:
             check_registers(ioc)
+
+
+def test_the_bench_loops_through_the_inverting_register_of_a_vfio_card(guest):
+    card = shlex.quote(f'vfioConfigure("edu", "{PLUGGED}", 0)')
+    bench = f"cd {guest.folder({})}; iocctl bench --scenario loopback --duration 1s --rate 20 --card {card} --write 4"
+    (loop,) = json.loads(guest.run(f"{bench} --inverted --json --out flipped 2>/dev/null"))["scenarios"]
+    assert (loop["problem"], loop["ioc"]["latency"]["count"], loop["floor"]["latency"]["count"]) == (None, 20, 20)
+    assert f"the answer is still {0xFFFFFFFE}" in guest.run(f"{bench} --out plain", status=1)

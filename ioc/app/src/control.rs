@@ -78,7 +78,7 @@ pub struct Identity {
     pub records: usize,
 }
 
-fn send(mut stream: impl Write, message: &impl Serialize) -> io::Result<()> {
+pub(crate) fn send(mut stream: impl Write, message: &impl Serialize) -> io::Result<()> {
     let mut line = serde_json::to_vec(message)?;
     line.push(b'\n');
     stream.write_all(&line)

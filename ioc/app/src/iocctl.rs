@@ -1,5 +1,6 @@
 //! `iocctl`: the operator's tool.
 
+mod bench;
 mod ca;
 pub(crate) mod chart;
 mod check;
@@ -78,6 +79,7 @@ enum Action {
     },
     Trace(trace::TraceOptions),
     Profile(profile::ProfileOptions),
+    Bench(Box<bench::Bench>),
     #[command(flatten)]
     Ca(ca::Action),
     Check(check::Options),
@@ -153,6 +155,7 @@ fn run(application: Application, options: &Options) -> Result<(), Trouble> {
         }
         Action::Trace(wanted) => trace::run(options, wanted),
         Action::Profile(wanted) => profile::run(options, wanted),
+        Action::Bench(wanted) => bench::run(application, options, wanted),
         Action::Shell(words) => options.order(&line(words)),
         Action::Ca(action) => ca::run(action),
         Action::Check(options) => check::run(application, options).map_err(|_| Trouble::Reported),

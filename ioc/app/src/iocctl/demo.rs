@@ -111,11 +111,13 @@ fn ca_port() -> Result<u16> {
     if let Some(port) = ["EPICS_CAS_SERVER_PORT", "EPICS_CA_SERVER_PORT"].into_iter().find_map(environment::get) {
         return Ok(port.parse().map_err(|_| format!("the environment's server port, `{port}`, is no port"))?);
     }
-    let free = |port| {
-        let address = TcpListener::bind((Ipv4Addr::LOCALHOST, port))?.local_addr()?;
-        UdpSocket::bind(address).map(|_| address.port())
-    };
-    Ok(free(CA_PORT).or_else(|_| free(0))?)
+    Ok(free_port(CA_PORT).or_else(|_| free_port(0))?)
+}
+
+/// `port`, or any for 0, if it is free on loopback for both TCP and UDP.
+pub(super) fn free_port(port: u16) -> io::Result<u16> {
+    let address = TcpListener::bind((Ipv4Addr::LOCALHOST, port))?.local_addr()?;
+    UdpSocket::bind(address).map(|_| address.port())
 }
 
 fn show_the_loop(ioc: &Client) -> Result<()> {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use rtioc_rt::thread::parse_cpu_list;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::{Options, Trouble};
 
@@ -15,12 +15,12 @@ const SLOW_WAKE_US: u64 = 10;
 const BOOT_LINE: &str =
     "to the kernel's command line (GRUB_CMDLINE_LINUX in /etc/default/grub, then update-grub and reboot)";
 
-#[derive(Debug, Serialize)]
-struct Finding {
-    check: &'static str,
-    ok: bool,
-    finding: String,
-    cure: Option<String>,
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Finding {
+    pub check: String,
+    pub ok: bool,
+    pub finding: String,
+    pub cure: Option<String>,
 }
 
 /// What a check has found, and the cure if that needs one.
@@ -33,16 +33,21 @@ struct Host {
 
 /// It fails if anything needs a cure.
 pub(super) fn run(options: &Options) -> Result<(), Trouble> {
-    let of_process = [("limits", limits()), ("io_uring", io_uring())];
-    let verdicts = Host { root: "/".into() }.examine().into_iter().chain(of_process);
-    let findings: Vec<_> =
-        verdicts.map(|(check, (finding, cure))| Finding { check, ok: cure.is_none(), finding, cure }).collect();
+    let findings = findings();
     let draw = |Finding { check, ok, finding, cure }: &Finding| {
         let cure = cure.as_ref().map(|cure| format!("{:18}cure: {cure}\n", "")).unwrap_or_default();
         format!("{:<4}  {check:<11} {finding}\n{cure}", if *ok { "ok" } else { "FIX" })
     };
     options.print(&findings, findings.iter().map(draw).collect())?;
     if findings.iter().all(|finding| finding.ok) { Ok(()) } else { Err(Trouble::Reported) }
+}
+
+pub(super) fn findings() -> Vec<Finding> {
+    let of_process = [("limits", limits()), ("io_uring", io_uring())];
+    let verdicts = Host { root: "/".into() }.examine().into_iter().chain(of_process);
+    verdicts
+        .map(|(check, (finding, cure))| Finding { check: check.into(), ok: cure.is_none(), finding, cure })
+        .collect()
 }
 
 impl Host {

@@ -84,7 +84,7 @@ fn thread_story(thread: &ThreadTrace, unix_offset_ns: i64) -> String {
     text
 }
 
-fn title(cause: Cause) -> &'static str {
+pub(super) fn title(cause: Cause) -> &'static str {
     match cause {
         Cause::WakeUp => "woke late",
         Cause::LockSet => "waited for a lock set",
