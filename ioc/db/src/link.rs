@@ -17,8 +17,7 @@ pub use support::{LinkFault, LinkProvider, LinkRequest, LinkSupport, TakeValues}
 
 use crate::channel::Channel;
 use crate::database::Database;
-use crate::device::Route;
-use crate::kind::{Direction, FieldInfo, Flags};
+use crate::kind::{Direction, FieldInfo};
 use crate::menus::{LinkState, Severity, Status};
 use crate::record::Record;
 use crate::store::{Cell, Field, HOT, Text};
@@ -137,8 +136,7 @@ impl Link {
         let mut buffer = [0; MAX_LINK_TEXT - 1];
         let mut rest = &mut buffer[..];
         let direction = resolve::direction_of(field);
-        let waits_for_source =
-            direction == Direction::In && field.has(Flags::ADDRESS) && owner.route.get() == Route::AsyncSoft;
+        let waits_for_source = resolve::waits_for_source(owner, field);
         let _cut_short =
             wire.text.with(|bytes| match str::from_utf8(bytes).ok().and_then(|text| link::parse(text).ok()) {
                 Some(LinkText::Pv(pv)) => match (direction, resolve::modifiers(pv, direction)) {

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, Ipv4Addr, ToSocketAddrs};
 use std::sync::Arc;
 
-use rtioc_db::{Channel, Flags, LinkSupport};
+use rtioc_db::{Channel, LinkSupport};
 use rtioc_syntax::acf::{Access, Configuration, Rule};
 use rtioc_syntax::calc::{VARIABLES, Variables};
 
@@ -132,7 +132,7 @@ impl Policy {
         let name = channel.sibling("ASG").map(|field| field.to_text()).unwrap_or_default();
         let mut rights = Rights { access: Access::None, traps_writes: false };
         let Some(&group) = self.rules.groups.get(&name).or(self.rules.groups.get(DEFAULT_GROUP)) else { return rights };
-        let level = u32::from(!channel.field().has(Flags::OPERATOR));
+        let level = u32::from(channel.field().access_level());
         for (rule, &holds) in self.rules.configuration.security_groups[group].rules.iter().zip(&self.holds[group]) {
             if holds && rule.access > rights.access && level <= rule.level && self.rules.covers(rule, client) {
                 rights = Rights { access: rule.access, traps_writes: rule.traps_writes };

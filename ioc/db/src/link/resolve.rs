@@ -90,12 +90,10 @@ impl Resolved {
         let time_source = pv.name.strip_suffix(".TIME").filter(|_| field.name == "TSEL");
         let name = time_source.unwrap_or(pv.name);
         let target = matches!(process, Process::Npp | Process::Pp).then(|| db.channel(name)).flatten();
-        let waits_for_source =
-            direction == Direction::In && field.has(Flags::ADDRESS) && record.route.get() == Route::AsyncSoft;
 
         let mut options = Options::from(severity);
         options.set(Options::TIME_STAMP, time_source.is_some());
-        options.set(Options::PROCESS_PASSIVE, process == Process::Pp && !waits_for_source);
+        options.set(Options::PROCESS_PASSIVE, process == Process::Pp && !waits_for_source(record, field));
         let Some(target) = target else {
             let request = LinkRequest { db, record, field, direction, name, process, severity };
             let support = db.link_provider.as_ref().map(|provider| provider.open(request)).transpose()?;
@@ -113,6 +111,11 @@ impl Resolved {
 
 pub(super) fn direction_of(field: &FieldInfo) -> Direction {
     if let Shape::Link(direction) = field.shape { direction } else { Direction::In }
+}
+
+/// Whether the link is an Async Soft Channel's input, whose source is processed to its end before it is read.
+pub(super) fn waits_for_source(record: &Record, field: &FieldInfo) -> bool {
+    direction_of(field) == Direction::In && field.has(Flags::ADDRESS) && record.route.get() == Route::AsyncSoft
 }
 
 /// The modifiers that mean something in this direction.
