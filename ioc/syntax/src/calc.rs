@@ -113,11 +113,6 @@ impl Program {
         machine::run(&self.ops, self.slots.into(), vars)
     }
 
-    /// Whether [`run`](Self::run) gives a result.
-    pub fn is_valid(&self) -> bool {
-        !self.ops.is_empty()
-    }
-
     /// The variables that are read before any assignment to them, with `A` as bit 0.
     pub fn reads(&self) -> u32 {
         self.reads

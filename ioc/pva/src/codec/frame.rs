@@ -21,7 +21,6 @@ pub mod command {
     pub const DESTROY_REQUEST: u8 = 15;
     pub const PROCESS: u8 = 16;
     pub const GET_FIELD: u8 = 17;
-    pub const MESSAGE: u8 = 18;
     pub const RPC: u8 = 20;
     pub const ORIGIN_TAG: u8 = 22;
 }
