@@ -175,3 +175,9 @@ def test_one_start_without_the_database_loses_nothing(ioc, request_meanwhile):
         running.shell("manual_save s.req")
     assert [value(running, name) for name in "xn"] == [2, 3]
     assert len(list(running.folder.glob("s.sav_*"))) == 1
+
+
+def test_a_first_start_says_once_that_nothing_is_saved_yet(ioc):
+    script = "dbLoadRecords a.db\nset_pass0_restoreFile a.sav\nset_pass1_restoreFile a.sav\n"
+    running = ioc({"a.db": "record(ao, r) {}"}, script + "set_pass1_restoreFile b.sav\niocInit\n")
+    assert [running.console.count(f"there is no `{name}` yet") for name in ("a.sav", "b.sav")] == [1, 1]

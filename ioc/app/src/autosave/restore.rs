@@ -93,6 +93,11 @@ impl Autosave {
                     apply(file, &saved, &mut set)
                         .map_or_else(|why| (Health::Warning, why), |()| (Health::Ok, String::new()))
                 }
+                Ok(None)
+                    if pass == 1 && settings.restores.iter().any(|other| other.pass == 0 && other.file == *file) =>
+                {
+                    continue; // Pass 0 has said so.
+                }
                 Ok(None) => (Health::Warning, format!("there is no `{file}` yet, so nothing is restored from it")),
                 Err(fault) => (Health::Failure, fault.message().to_owned()),
             };
