@@ -1,8 +1,7 @@
 # In this folder, build the library as routines.c says, and start `iocd st.cmd`.
 on error break
 
-
-# Channel Access stays on this machine.
+# Clients must be on this machine.
 epicsEnvSet("EPICS_CAS_INTF_ADDR_LIST", "127.0.0.1")
 epicsEnvSet("EPICS_CAS_BEACON_ADDR_LIST", "127.0.0.1")
 epicsEnvSet("EPICS_CAS_AUTO_BEACON_ADDR_LIST", "NO")

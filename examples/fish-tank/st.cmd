@@ -1,8 +1,7 @@
 # A thermostat for a simulated fish tank. In this folder, start `iocd st.cmd`, and try `dbgf tank:temperature`.
 on error break
 
-
-# Channel Access stays on this machine.
+# Clients must be on this machine.
 epicsEnvSet("EPICS_CAS_INTF_ADDR_LIST", "127.0.0.1")
 epicsEnvSet("EPICS_CAS_BEACON_ADDR_LIST", "127.0.0.1")
 epicsEnvSet("EPICS_CAS_AUTO_BEACON_ADDR_LIST", "NO")

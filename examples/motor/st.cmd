@@ -1,7 +1,7 @@
 # In this folder, start `iocd st.cmd`, and then try `dbpf demo:stage 10`.
 on error break
 
-# Clients stay on this machine.
+# Clients must be on this machine.
 epicsEnvSet("EPICS_CAS_INTF_ADDR_LIST", "127.0.0.1")
 epicsEnvSet("EPICS_CAS_BEACON_ADDR_LIST", "127.0.0.1")
 epicsEnvSet("EPICS_CAS_AUTO_BEACON_ADDR_LIST", "NO")
