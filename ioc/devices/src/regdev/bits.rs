@@ -6,6 +6,7 @@ use rtioc_db::{Cycle, Field, Transfer};
 use super::port::{Part, Port, Wiring};
 use super::{Holds, OnRegister};
 use crate::access::Fault;
+use crate::states::has_raw_values;
 
 impl OnRegister for Bi {
     const HOLDS: Holds = Holds::Bit;
@@ -155,9 +156,4 @@ fn choose_state(states: &SixteenStates, number: u32, value: &Field<u16>) -> Tran
     }
     value.set(number as u16);
     Transfer::Value
-}
-
-#[inline]
-fn has_raw_values(states: &SixteenStates) -> bool {
-    states.each.present().any(|(_, state)| state.raw.get() != 0)
 }

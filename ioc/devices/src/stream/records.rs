@@ -9,6 +9,8 @@ use rtioc_db::records::{
 use rtioc_db::{Array, Cycle, Element, FieldType, ShortText, States, Transfer, Values, ValuesMut, convert};
 use rtioc_stream::{Class, Room, Slot, Value};
 
+use crate::states::has_raw_values;
+
 /// A record type that DTYP `stream` serves. Except for `room`, its methods run with the record's lock set.
 pub trait Streamed: Send + Sync {
     /// Runs once, during iocInit.
@@ -473,8 +475,4 @@ fn masked(word: u32, mask: u32) -> u32 {
 
 fn shift_mask(bits: &BitField) {
     bits.mask.set(bits.place(bits.mask.get()));
-}
-
-fn has_raw_values(states: &SixteenStates) -> bool {
-    states.each.present().any(|(_, state)| state.raw.get() != 0)
 }
