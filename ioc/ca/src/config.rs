@@ -54,8 +54,6 @@ impl ServerConfig {
 pub struct ClientConfig {
     /// Where searches go unless an address names a port: `EPICS_CA_SERVER_PORT`, else 5064.
     pub server_port: u16,
-    /// `EPICS_CA_REPEATER_PORT`, else 5065.
-    pub repeater_port: u16,
     /// `EPICS_CA_ADDR_LIST`: where to search by datagram.
     pub addresses: Vec<Endpoint>,
     /// `EPICS_CA_AUTO_ADDR_LIST`, else yes: also search at each interface's broadcast address.
@@ -77,7 +75,6 @@ impl ClientConfig {
         let server_port = variables.get(&["EPICS_CA_SERVER_PORT"], service_port, SERVER_PORT);
         let config = Self {
             server_port,
-            repeater_port: variables.get(&["EPICS_CA_REPEATER_PORT"], service_port, REPEATER_PORT),
             addresses: variables.endpoints("EPICS_CA_ADDR_LIST", server_port),
             auto_addresses: variables.get(&["EPICS_CA_AUTO_ADDR_LIST"], yes_or_no, true),
             name_servers: variables.endpoints("EPICS_CA_NAME_SERVERS", server_port),

@@ -10,7 +10,7 @@ fn unset_and_empty_variables_give_bases_defaults() {
         assert!(server.auto_beacon_addresses && server.interfaces.is_empty());
         assert_eq!(server.transport, Transport { max_array_bytes: None, multicast_ttl: 1 });
         let client = ClientConfig::read(|_| value.clone()).unwrap();
-        assert_eq!((client.server_port, client.repeater_port, client.auto_addresses), (5064, 5065, true));
+        assert_eq!((client.server_port, client.auto_addresses), (5064, true));
         assert_eq!((client.connection_timeout.as_secs(), client.max_search_period.as_secs()), (30, 300));
     }
 }
