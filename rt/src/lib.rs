@@ -4,6 +4,7 @@ pub mod alloc_guard;
 pub mod arena;
 pub mod atomic_ref;
 pub mod clock;
+pub mod completions;
 pub mod doorbell;
 pub mod early;
 pub mod histogram;

@@ -3,7 +3,6 @@
 //! It is no promise to anyone else.
 
 mod complaints;
-mod completions;
 mod guard;
 mod hub;
 pub mod net;
@@ -13,7 +12,6 @@ mod service;
 mod sockets;
 
 pub use complaints::Complaints;
-pub use completions::{Completions, Ticket};
 pub use guard::{Guard, audit_line, log_audit};
 pub use hub::{Hub, report_links};
 pub use output::{Output, Spare};

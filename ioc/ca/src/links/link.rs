@@ -7,12 +7,12 @@ use rtioc_db::{
     Cycle, Database, Direction, Element, FieldType, LinkFault, LinkSupport, Metadata, OwnedValues, Record, Severity,
     ShortText, Stamp, TakeValues, TimeStamp, Values, convert,
 };
+use rtioc_rt::completions::{Completions, Ticket};
 use rtioc_rt::triple_buffer::{AllHeld, TripleBuffer};
 use rtioc_syntax::link::Process;
 
 use super::Hub;
 use super::worker::Order;
-use crate::shared::{Completions, Ticket};
 use crate::target::Target;
 
 /// The digits after the point when a real becomes text. As in Base, neither end's PREC has a say.

@@ -6,6 +6,7 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use rtioc_db::{Cycle, Database, Direction, FieldType, Listener, OwnedValues, Record, Stamp, TapId};
+use rtioc_rt::completions::Ticket;
 use rtioc_rt::doorbell::PollDoorbell;
 use rtioc_syntax::link::Process;
 use slab::Slab;
@@ -15,7 +16,7 @@ use super::link::{Link, Outgoing, Owner, View};
 use super::local::Local;
 use crate::client::{ChannelId, Client};
 use crate::config::ClientConfig;
-use crate::shared::{Complaints, Ticket};
+use crate::shared::Complaints;
 
 const RING_EVENTS: usize = 8192;
 /// How soon to look again at what could not be done: a put to a slow server, or processing while the IOC is paused.

@@ -4,11 +4,11 @@ use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 
-use rtioc_ca::shared::{Completions, Ticket};
 use rtioc_db::{
     Cycle, Database, Direction, FieldType, LinkFault, LinkRequest, LinkSupport, Metadata, OwnedValues, Range, Record,
     Severity, Shape, ShortText, Stamp, Status, TakeValues, TimeStamp, Values,
 };
+use rtioc_rt::completions::{Completions, Ticket};
 use rtioc_rt::triple_buffer::{AllHeld, TripleBuffer};
 
 use super::Hub;

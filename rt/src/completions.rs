@@ -1,6 +1,6 @@
 //! Which of an output link's puts its record still waits for.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use crate::sync::{AtomicU64, Ordering};
 
 /// Counts the puts that asked for a completion, as they are written, taken by the link's worker, and ended.
 /// No method allocates or waits.
@@ -39,7 +39,7 @@ impl Completions {
     }
 }
 
-#[cfg(test)]
+#[cfg(all(test, not(loom)))]
 mod tests {
     use super::*;
 
@@ -51,5 +51,30 @@ mod tests {
         assert!(!completions.take(completions.write(false)));
         completions.end(sent);
         assert!(!completions.is_pending());
+    }
+}
+
+#[cfg(all(test, loom))]
+mod model {
+    use super::*;
+    use loom::{sync::Arc, thread};
+
+    #[test]
+    fn the_end_of_a_put_shows_its_effect_and_never_passes_for_that_of_the_next() {
+        loom::model(|| {
+            let shared = Arc::new((Completions::default(), AtomicU64::new(0)));
+            let ((completions, effect), theirs) = (&*shared, shared.clone());
+            let first = completions.write(true);
+            let worker = thread::spawn(move || {
+                let (completions, effect) = &*theirs;
+                assert!(completions.take(first));
+                effect.store(1, Ordering::Relaxed);
+                completions.end(first);
+            });
+            assert!(completions.is_pending() || effect.load(Ordering::Relaxed) == 1);
+            completions.write(true);
+            worker.join().unwrap();
+            assert!(completions.is_pending());
+        });
     }
 }
