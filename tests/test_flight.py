@@ -160,3 +160,32 @@ def test_threads_that_wake_early_spin_and_still_do_their_work(running, card):
 )
 def test_a_lead_or_a_limit_that_cannot_work_is_refused(ioc, line, said):
     assert said in ioc().shell(line)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        'calc, c#) { field(INPA, "c@ PP")',
+        'calcout, c#) { field(OUT, "c@ PP")',
+        'ao, c#) { field(OUT, "c@ PP")',
+        'stringout, c#) { field(OUT, "c@ PP")',
+        'waveform, c#) { field(INP, "c@ PP")',
+        'lsi, c#) { field(INP, "c@ PP")',
+        'lso, c#) { field(OUT, "c@ PP")',
+        'printf, c#) { field(FMT, "%s") field(INP0, "c@ PP")',
+        'compress, c#) { field(INP, "c@ PP")',
+        'aSub, c#) { field(INPA, "c@ PP")',
+        'dfanout, c#) { field(OUTA, "c@ PP")',
+        'epid, c#) { field(VAL, 1) field(INP, "c@ PP")',
+        'swait, c#) { field(FLNK, "f#") } record(fanout, f#) { field(LNK0, "c@")',
+        'transform, c#) { field(OUTA, "c@.A PP")',
+        'scalcout, c#) { field(INAA, "c@.SVAL PP") field(CALC, AA)',
+        'acalcout, c#) { field(OUT, "c@.AA PP") field(CALC, AA)',
+    ],
+)
+def test_the_deepest_nesting_fits_a_scan_threads_stack_while_it_is_recorded(ioc, kind):
+    chain = "".join(f"record({kind} }}\n".replace("#", str(i)).replace("@", str(i + 1)) for i in range(500))
+    running = ioc({"main.db": chain})
+    running.shell('rtTraceOn\ndbpf c0.SCAN ".1 second"')
+    running.wait_for("nest more than")
+    assert running.stop() == 0

@@ -168,7 +168,7 @@ impl Printer {
 fn explain(notice: u64) -> String {
     match notice {
         n if n == Notice::NestedTooDeeply as u64 => {
-            format!("PP links and fanouts nest more than {MAX_NESTING} deep here")
+            format!("PP links and fanouts nest more than {MAX_NESTING} deep here, or have filled the stack")
         }
         n if n == Notice::NoInterrupt as u64 => {
             "SCAN is now Passive, because its device support has no interrupt".into()

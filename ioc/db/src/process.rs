@@ -31,6 +31,9 @@ use crate::time::TimeStamp;
 /// How deep PP links and fanouts may nest. A chain of forward links does not nest, and may have any length.
 pub const MAX_NESTING: u16 = 400;
 
+/// Some record types would fill a thread's stack before that depth. What is left over is for the innermost record.
+const NESTING_BYTES: usize = rtioc_rt::thread::STACK_BYTES - 64 * 1024;
+
 /// How many requests may find a record active before it raises a SCAN alarm.
 const PATIENCE: u8 = 10;
 
@@ -259,7 +262,7 @@ impl Cycle {
 
     /// Processes the target of a PP link or of a fanout. False if that would nest too deeply.
     pub(crate) fn process_target(&mut self, target: &'static Record) -> bool {
-        if self.depth >= MAX_NESTING {
+        if self.depth == MAX_NESTING || self.stack_in_use() > NESTING_BYTES {
             self.db.log.notice(self.record, Notice::NestedTooDeeply);
             return false;
         }
@@ -270,12 +273,11 @@ impl Cycle {
         true
     }
 
-    /// Runs `work` as one more level of nesting, for a record type that needs more of the stack than others.
-    pub(crate) fn nested<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
-        self.depth += 1;
-        let result = work(self);
-        self.depth -= 1;
-        result
+    /// The bytes from here to the start of the outermost processing, in whose frame the cycle lies.
+    #[inline]
+    fn stack_in_use(&self) -> usize {
+        let here = 0u8;
+        address_of(self).abs_diff(address_of(std::hint::black_box(&here)))
     }
 
     /// Processes the target of a PP link. As in Base, the link fails if the target's own input or output does.

@@ -67,7 +67,7 @@ impl RecordType for Acalcout {
             cycle.resume_after(0.0);
             return Poll::Pending;
         } else {
-            ready!(cycle.nested(|cycle| self.compute_and_output(cycle)));
+            ready!(self.compute_and_output(cycle));
         }
         let events = self.scripted.publish(self, cycle);
         [AVAL, OAV].into_iter().for_each(|row| self.post_result(row, events, cycle));

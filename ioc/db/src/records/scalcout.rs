@@ -34,7 +34,7 @@ impl RecordType for Scalcout {
     }
 
     fn process(&self, cycle: &mut Cycle) -> Poll<()> {
-        ready!(cycle.nested(|cycle| self.compute_and_output(cycle)));
+        ready!(self.compute_and_output(cycle));
         let events = self.scripted.publish(self, cycle) | Events::CHANGE;
         let inputs = self.strings.present().map(|(_, input)| (&input.value, &input.posted));
         for (text, posted) in [(&self.sval, &self.psvl), (&self.osv, &self.posv)].into_iter().chain(inputs) {

@@ -36,9 +36,11 @@ fn links_that_nest_too_deeply_raise_an_alarm_within_a_scan_threads_stack() {
             std::thread::Builder::new().name(kind.into()).stack_size(rtioc_rt::thread::STACK_BYTES).spawn(move || {
                 let mut ioc = TestIoc::load(&text);
                 ioc.put("c0.PROC", 1);
-                let last =
-                    if kind.contains("scalcout") || kind.contains("acalcout") { MAX_NESTING / 2 } else { MAX_NESTING };
-                assert_eq!(ioc.alarm(&format!("c{last}")), (Status::Link, Severity::Invalid), "{kind}");
+                let is_refused = |depth: &u16| ioc.alarm(&format!("c{depth}")) == (Status::Link, Severity::Invalid);
+                let last = (0..1000).rfind(is_refused).expect(kind);
+                let may_fill_the_stack = kind.contains("scalcout") || kind.contains("acalcout");
+                let least = if may_fill_the_stack { MAX_NESTING / 2 } else { MAX_NESTING };
+                assert!((least..=MAX_NESTING).contains(&last), "{kind} stops at {last}");
                 assert!(ioc.stepper.take_log().contains("nest more than"));
             });
         assert!(scan.expect("a thread starts").join().is_ok());
