@@ -1,8 +1,8 @@
 //! Monitors. A post costs the scan thread one ring entry for each [`Listener`] of the field, which is one per server
 //! however many clients subscribe. A full ring loses intermediate values but never the last.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering, fence};
-use std::sync::{Arc, OnceLock};
 
 use foldhash::HashMap;
 use rtioc_rt::doorbell::PollDoorbell;
@@ -61,9 +61,7 @@ pub struct Listener {
 
 /// A listener's side that real-time threads see.
 pub(crate) struct Inbox {
-    /// It is large, so it is made for the first subscriber.
-    ring: OnceLock<Ring<4>>,
-    capacity: usize,
+    ring: Ring<4>,
     pub bell: Arc<PollDoorbell>,
     bit: u32,
     has_overflowed: AtomicBool,
@@ -76,7 +74,6 @@ pub(crate) struct Tap {
     pub next: Option<&'static Tap>,
     cell: Cell<'static>,
     inbox: &'static Inbox,
-    ring: &'static Ring<4>,
     id: TapId,
     is_active: AtomicBool,
     /// The events that found the ring full.
@@ -98,7 +95,7 @@ impl Listener {
     pub fn new(db: &'static Database, bell: Arc<PollDoorbell>, capacity: usize) -> Self {
         let inbox = db.add_inbox(|index| {
             let (has_overflowed, lost) = Default::default();
-            Box::leak(Box::new(Inbox { ring: OnceLock::new(), capacity, bell, bit: 1 << index, has_overflowed, lost }))
+            Box::leak(Box::new(Inbox { ring: Ring::new(capacity), bell, bit: 1 << index, has_overflowed, lost }))
         });
         Self { db, inbox, taps: Vec::new(), by_field: HashMap::default(), unsettled: Vec::new() }
     }
@@ -109,11 +106,10 @@ impl Listener {
         let id = *self.by_field.entry((record.id, channel.index)).or_insert(fresh);
         if id == fresh {
             let cell = record.cell(channel.index, Access::Keep);
-            let ring = self.inbox.ring.get_or_init(|| Ring::new(self.inbox.capacity));
             let _one_at_a_time = self.db.lock_taps();
             let (is_active, missed) = Default::default();
             let (address, next, inbox) = (cell.address(), record.taps.get(), self.inbox);
-            let tap = HOT.keep(Tap { address, next, cell, inbox, ring, id, is_active, missed });
+            let tap = HOT.keep(Tap { address, next, cell, inbox, id, is_active, missed });
             record.taps.set(Some(tap));
             self.taps.push(Subscribed { tap, record, count: 0, last_version: 0 });
         }
@@ -140,12 +136,11 @@ impl Listener {
 
     /// Hands over the events that are queued, oldest first; and then the present value of each field that lost some.
     pub fn drain(&mut self, mut deliver: impl FnMut(TapId, &Event)) {
-        let Some(ring) = self.inbox.ring.get() else { return };
         let has_overflowed = self.inbox.has_overflowed.swap(false, Ordering::Acquire);
         let is_free = |(id, _): &mut (TapId, u64)| !self.taps[id.0 as usize].record.leader().lock.is_locked();
         let settled: Vec<_> = self.unsettled.extract_if(.., is_free).collect();
-        for _ in 0..ring.backlog() {
-            let Some([head, bits, time, version]) = ring.pop() else {
+        for _ in 0..self.inbox.ring.backlog() {
+            let Some([head, bits, time, version]) = self.inbox.ring.pop() else {
                 // A producer was preempted in mid-push, with older values behind it: catch up later.
                 self.inbox.has_overflowed.fetch_or(has_overflowed, Ordering::Relaxed);
                 self.unsettled.extend(settled);
@@ -176,8 +171,7 @@ impl Listener {
 
     /// Whether [`drain`](Self::drain) should be called again within a millisecond or so, even if the bell is silent.
     pub fn has_backlog(&self) -> bool {
-        let has_events = self.inbox.ring.get().is_some_and(|ring| ring.backlog() > 0);
-        has_events || !self.unsettled.is_empty() || self.inbox.has_overflowed.load(Ordering::Relaxed)
+        !self.unsettled.is_empty() || self.inbox.ring.backlog() > 0 || self.inbox.has_overflowed.load(Ordering::Relaxed)
     }
 
     /// How many intermediate values were lost to a full ring.
@@ -205,7 +199,7 @@ impl Tap {
         let head = u64::from(self.id.0) << 32 | causes << 16 | u64::from(record.alarm_tag());
         let entry = [head, self.bits(), record.time.get(), record.published.read().version];
         // Once one is missed, later ones must not overtake the catching up.
-        if self.missed.load(Ordering::Relaxed) != 0 || self.ring.push(entry).is_err() {
+        if self.missed.load(Ordering::Relaxed) != 0 || self.inbox.ring.push(entry).is_err() {
             self.missed.fetch_or(events.bits(), Ordering::Release);
             self.inbox.lost.fetch_add(1, Ordering::Relaxed);
             // Pairs with the Acquire in `drain`.
