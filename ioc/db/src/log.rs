@@ -1,6 +1,7 @@
 //! Messages from real-time threads. They queue a few numbers; an ordinary thread makes the words and prints them.
 
 mod history;
+mod lines;
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -54,7 +55,6 @@ const NOTICE: u64 = 1;
 const TRACE: u64 = 2;
 const OVERRUN: u64 = 3;
 const FLUSH: u64 = 4;
-const TEXT_BYTES: usize = 48;
 const QUIET: Duration = Duration::from_secs(10);
 
 impl Log {
@@ -64,11 +64,11 @@ impl Log {
 
     /// Queues a line. Never allocates or waits.
     pub fn line(&self, stream: Stream, text: &[u8]) {
-        for chunk in text.chunks(TEXT_BYTES).chain([&b"\n"[..]]) {
-            let mut entry = [TEXT, (stream as u64) << 8 | chunk.len() as u64, 0, 0, 0, 0, 0, 0];
-            bytemuck::cast_slice_mut(&mut entry[2..])[..chunk.len()].copy_from_slice(chunk);
+        lines::split(stream, text, |piece| {
+            let mut entry = [TEXT; 8];
+            entry[1..].copy_from_slice(&piece);
             self.push(entry);
-        }
+        });
     }
 
     /// Gives the printer up to a second to print what is queued. For the thread that ends the process.
@@ -108,11 +108,12 @@ pub(crate) struct Printer {
     db: &'static Database,
     /// When each kind of notice was last printed.
     printed: HashMap<u64, u64>,
+    lines: lines::Joiner,
 }
 
 impl Printer {
     pub fn new(db: &'static Database) -> Self {
-        Self { db, printed: HashMap::default() }
+        Self { db, printed: HashMap::default(), lines: lines::Joiner::default() }
     }
 
     pub fn run(mut self) {
@@ -124,13 +125,11 @@ impl Printer {
 
     pub fn drain(&mut self, mut print: impl FnMut(Stream, &[u8])) {
         let log = &self.db.log;
-        while let Some(entry @ [kind, detail, record, thread_id, ..]) = log.ring.pop() {
+        while let Some([kind, rest @ ..]) = log.ring.pop() {
+            let [detail, record, thread_id, ..] = rest;
             let name = || self.db.by_id[record as usize].name();
             match kind {
-                TEXT => {
-                    let stream = if detail >> 8 == Stream::Output as u64 { Stream::Output } else { Stream::Errors };
-                    print(stream, &bytemuck::cast_slice(&entry[2..])[..usize::from(detail as u8)]);
-                }
+                TEXT => self.lines.add(rest, &mut print),
                 FLUSH => _ = log.flushes.fetch_add(1, Ordering::Relaxed),
                 TRACE => {
                     let thread = thread::list().into_iter().find(|thread| u64::from(thread.tid) == thread_id);
