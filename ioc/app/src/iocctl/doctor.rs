@@ -143,18 +143,15 @@ impl Host {
     }
 
     fn throttling(&self) -> Verdict {
-        match self.read("proc/sys/kernel/sched_rt_runtime_us").as_str() {
-            "-1" | "" => ("real-time threads are not throttled".to_owned(), None),
-            runtime => (
-                format!(
-                    "a spinning thread is stopped after {runtime} us of every {}",
-                    self.read("proc/sys/kernel/sched_rt_period_us")
-                ),
-                Some(
-                    "once CPUs are isolated, put kernel.sched_rt_runtime_us=-1 in /etc/sysctl.d/rtioc.conf".to_owned(),
-                ),
-            ),
+        let [runtime, period] =
+            ["runtime", "period"].map(|name| self.read(&format!("proc/sys/kernel/sched_rt_{name}_us")));
+        if ["-1", "", &period].contains(&runtime.as_str()) {
+            return ("real-time threads are not throttled".to_owned(), None);
         }
+        (
+            format!("a spinning thread is stopped after {runtime} us of every {period}"),
+            Some("once CPUs are isolated, put kernel.sched_rt_runtime_us=-1 in /etc/sysctl.d/rtioc.conf".to_owned()),
+        )
     }
 
     fn iommu(&self) -> Verdict {
@@ -279,5 +276,11 @@ mod tests {
             assert!(matches!(&cures(&[(TUNED[index].0, text)])[..], [only] if only.contains(cure)), "{cure}");
         }
         assert!(cures(&[(TUNED[2].0, "")])[0].contains("isolcpus=managed_irq,domain,3"));
+    }
+
+    #[test]
+    fn a_runtime_as_long_as_its_period_throttles_nothing() {
+        let whole_period = [(TUNED[11].0, "1000000"), ("proc/sys/kernel/sched_rt_period_us", "1000000")];
+        assert_eq!(cures(&whole_period), [""; 0]);
     }
 }
