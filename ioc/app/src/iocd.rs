@@ -8,6 +8,7 @@ use std::time::Duration;
 use clap::{ArgMatches, CommandFactory, FromArgMatches};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use rtioc_db::log;
 use rtioc_rt::poison::lock;
 use rtioc_rt::thread::{self, Class, Spec};
 use rtioc_syntax::{Diagnostic, environment};
@@ -99,6 +100,7 @@ fn stop(ioc: &'static Ioc, status: i32) -> ! {
         let _ = std::fs::remove_file(path);
     }
     console::restore_terminal();
+    log::console::flush();
     std::process::exit(status)
 }
 
@@ -109,6 +111,7 @@ static SOCKET: Mutex<Option<PathBuf>> = Mutex::new(None);
 
 fn start(shell: &mut Shell, options: &Options, matches: &ArgMatches) -> Outcome {
     let ioc = shell.ioc;
+    log::console::start()?;
     // A faulty rule is printed, and must not keep the IOC from starting.
     let _ = shell.report_all(&placement::start());
     stop_on_signals(ioc)?;

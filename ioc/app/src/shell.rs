@@ -12,11 +12,13 @@ use std::ops::{ControlFlow, Range};
 use std::time::Duration;
 
 pub use command::{Args, Command, Failure, Kind, Outcome, Parameter};
+use rtioc_db::log::Stream;
 use rtioc_syntax::macros::Macros;
 use rtioc_syntax::shell::{self as syntax, Comment, Line, Redirection, Word};
 use rtioc_syntax::{Diagnostic, Source, Span, suggest};
 
 use crate::Ioc;
+use crate::console_log::{Messages, Results};
 
 /// How deep scripts, `iocshRun` and `iocshCmd` may nest.
 const MAX_DEPTH: usize = 32;
@@ -91,7 +93,12 @@ impl Shell {
 
     /// A shell on the process's own standard output and error.
     pub(crate) fn on_console(ioc: &'static Ioc) -> Self {
-        Self::new(ioc, Box::new(io::stdout()), Box::new(crate::console_log::Errors))
+        Self::new(ioc, Box::new(Results::default()), Box::new(Messages(Stream::Errors)))
+    }
+
+    /// A shell that prints to the log, and so never waits for the console.
+    pub(crate) fn on_log(ioc: &'static Ioc) -> Self {
+        Self::new(ioc, Box::new(LineWriter::new(Messages(Stream::Output))), Box::new(Messages(Stream::Errors)))
     }
 
     /// Runs a command that needs no parsing, as an option of the command line does.
@@ -240,7 +247,7 @@ impl Shell {
         let is_silent = text.is_empty() || syntax::comment(text) == Some(Comment::Silent);
         if script.is_some() && !is_silent && !self.ioc.is_offline() {
             // A console that has gone must not keep the IOC from starting.
-            let _ = writeln!(self.out, "{text}");
+            let _ = writeln!(self.out, "{text}").and_then(|()| self.out.flush());
         }
     }
 

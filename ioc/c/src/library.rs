@@ -118,10 +118,11 @@ unsafe extern "C" fn add(name: *const c_char, function: Function) {
 unsafe extern "C" fn log(line: *const c_char) {
     // SAFETY: `errlogPrintf` passes its own buffer, which `vsnprintf` has ended.
     let line = unsafe { CStr::from_ptr(line) }.to_bytes();
-    let line = line.strip_suffix(b"\n").unwrap_or(line);
-    match LOG.get() {
-        Some(db) => db.log().line(Stream::Errors, line),
-        None => rtioc_db::log::print(Stream::Errors, &[line, b"\n"].concat()),
+    for line in line.strip_suffix(b"\n").unwrap_or(line).split(|&byte| byte == b'\n') {
+        match LOG.get() {
+            Some(db) => db.log().line(Stream::Errors, line),
+            None => rtioc_db::log::print(Stream::Errors, &[line, b"\n"].concat()),
+        }
     }
 }
 

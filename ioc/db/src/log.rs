@@ -1,5 +1,7 @@
 //! Messages from real-time threads. They queue a few numbers; an ordinary thread makes the words and prints them.
 
+#[doc(hidden)]
+pub mod console;
 mod history;
 mod lines;
 
@@ -62,7 +64,7 @@ impl Log {
         Self { ring: Ring::new(2048), bell: Doorbell::new(), dropped: AtomicU64::new(0), flushes: AtomicU64::new(0) }
     }
 
-    /// Queues a line. Never allocates or waits.
+    /// Queues a line, whose control characters will be escaped. Never allocates or waits.
     pub fn line(&self, stream: Stream, text: &[u8]) {
         lines::split(stream, text, |piece| {
             let mut entry = [TEXT; 8];
@@ -71,7 +73,7 @@ impl Log {
         });
     }
 
-    /// Gives the printer up to a second to print what is queued. For the thread that ends the process.
+    /// Gives the printer up to a second to pass on what is queued. For the thread that ends the process.
     pub fn flush(&self) {
         let before = self.flushes.load(Ordering::Relaxed);
         self.push([FLUSH, 0, 0, 0, 0, 0, 0, 0]);

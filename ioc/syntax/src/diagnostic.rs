@@ -1,8 +1,8 @@
 //! Errors and warnings that point at the user's text.
 
-use std::fmt::{self, Write};
+use std::fmt;
 
-use crate::{Source, Span};
+use crate::{Source, Span, escape};
 
 /// The most errors that one run of a parser reports.
 pub const MAX_ERRORS: usize = 100;
@@ -170,11 +170,8 @@ struct Harmless<'a>(&'a str);
 
 impl fmt::Display for Harmless<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut chars = self.0.chars();
-        for c in chars.by_ref().take(MAX_MESSAGE) {
-            let reorders_text = matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-            if c.is_control() || reorders_text { write!(f, "{}", c.escape_default())? } else { f.write_char(c)? }
-        }
-        if chars.next().is_some() { f.write_str("...") } else { Ok(()) }
+        let end = self.0.char_indices().nth(MAX_MESSAGE).map_or(self.0.len(), |(at, _)| at);
+        f.write_str(&escape::one_line(&self.0.as_bytes()[..end]))?;
+        if end < self.0.len() { f.write_str("...") } else { Ok(()) }
     }
 }

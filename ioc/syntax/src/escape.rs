@@ -62,6 +62,28 @@ pub fn escaped(raw: &[u8]) -> impl Iterator<Item = u8> {
     })
 }
 
+/// Any bytes as text that cannot steer a terminal or begin a line. All else stays as it is, to be searched for.
+pub fn one_line(bytes: &[u8]) -> String {
+    printable(bytes, &[])
+}
+
+/// As [`one_line`], but the characters in `kept` pass.
+pub fn printable(bytes: &[u8], kept: &[char]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            let reorders_text = matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+            if (c.is_control() || reorders_text) && !kept.contains(&c) {
+                text.extend(c.escape_default());
+            } else {
+                text.push(c);
+            }
+        }
+        text.extend(chunk.invalid().escape_ascii().map(char::from));
+    }
+    text
+}
+
 /// The byte that a backslash and `letter` stand for.
 pub(crate) fn named(letter: u8) -> Option<u8> {
     NAMED.iter().find(|&&(name, _)| name == letter).map(|&(_, byte)| byte)

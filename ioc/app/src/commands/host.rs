@@ -1,12 +1,14 @@
 //! Commands that reach the operating system.
 
-use std::io::{self, PipeReader, Read};
+use std::io::{self, LineWriter, PipeReader, Read};
 use std::os::fd::AsFd;
 use std::process::{self, Stdio};
 
 use nix::poll::{PollFd, PollFlags, poll};
+use rtioc_db::log::Stream;
 use rtioc_syntax::environment;
 
+use crate::console_log::Messages;
 use crate::shell::Kind::Text;
 use crate::shell::{Args, Command, Outcome, Parameter, Shell};
 
@@ -76,7 +78,8 @@ fn system(shell: &mut Shell, args: &Args<'_>) -> Outcome {
             }
         }
         if let Some(status) = status {
-            std::thread::Builder::new().spawn(move || io::copy(&mut output, &mut io::stdout()))?;
+            let mut log = LineWriter::new(Messages(Stream::Output));
+            std::thread::Builder::new().spawn(move || io::copy(&mut output, &mut log))?;
             break status;
         }
     };

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rtioc_db::{Channel, ConvertError, FieldType, TimeStamp, Values};
-use rtioc_syntax::escape::escape;
+use rtioc_syntax::escape::{self, escape};
 use rtioc_syntax::printf::Spec;
 
 /// The lines that `dbgf` prints.
@@ -73,7 +73,7 @@ pub fn local_time(time: SystemTime, form: &str) -> String {
 
 /// `text` with its control characters escaped, so that it cannot steer a terminal or forge a line.
 pub fn one_line(text: &str) -> String {
-    text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() }).collect()
+    escape::one_line(text.as_bytes())
 }
 
 fn cells(values: Values<'_>) -> Vec<String> {

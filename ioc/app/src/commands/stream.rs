@@ -70,7 +70,7 @@ pub const COMMANDS: &[Command] = &[
 
 impl Host for Ioc {
     fn execute(&'static self, line: &str) -> bool {
-        Shell::on_console(self).run_line(line).is_ok()
+        Shell::on_log(self).run_line(line).is_ok()
     }
 
     fn options(&self) -> Options {

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Mutex;
 
 use nix::sys::termios::{self, SetArg, Termios};
+use rtioc_db::log::{Stream, console};
 use rtioc_rt::poison::lock;
 use rtioc_syntax::{Source, environment};
 use rustyline::completion::Completer;
@@ -59,6 +60,7 @@ impl Iterator for Console {
         let prompt =
             self.prompt.clone().or_else(|| environment::get("IOCSH_PS1")).unwrap_or_else(|| "epics> ".to_owned());
         loop {
+            console::flush(); // The last command's errors come before the prompt.
             match editor.readline(&prompt) {
                 Ok(line) => {
                     let _ = editor.add_history_entry(&line);
@@ -108,9 +110,9 @@ pub fn restore_terminal() {
     if let Some(settings) = lock(&SETTINGS).take()
         && termios::tcgetattr(io::stdin()).is_ok_and(|present| present != settings)
     {
-        const END_BRACKETED_PASTE: &[u8] = b"\x1b[?2004l\n";
+        const END_BRACKETED_PASTE: &str = "\x1b[?2004l\n";
         let _ = termios::tcsetattr(io::stdin(), SetArg::TCSANOW, &settings);
-        let _ = nix::unistd::write(io::stdout(), END_BRACKETED_PASTE);
+        console::send(Stream::Output, END_BRACKETED_PASTE.to_owned());
     }
 }
 
@@ -131,5 +133,5 @@ fn read_plain_line() -> Option<String> {
 }
 
 fn complain(message: &str) {
-    let _ = writeln!(io::stderr(), "error: {message}");
+    console::send(Stream::Errors, format!("error: {message}\n"));
 }

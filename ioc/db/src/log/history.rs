@@ -1,13 +1,13 @@
 //! What the process has printed lately, for those who cannot see its console.
 
 use std::collections::VecDeque;
-use std::io::Write;
 use std::sync::Mutex;
 use std::time::SystemTime;
 
 use rtioc_rt::poison::lock;
+use rtioc_syntax::escape;
 
-use super::Stream;
+use super::{Stream, console};
 
 const MAX_LINES: usize = 2000;
 const MAX_LINE_BYTES: usize = 1024;
@@ -23,13 +23,13 @@ pub struct Entry {
     pub text: String,
 }
 
-/// Prints any part of a line, and remembers it. Not for real-time threads.
+/// Prints any part of a line, and remembers it. Control characters other than newline and tab are escaped.
+///
+/// In an IOC it never waits for the console. Not for real-time threads.
 pub fn print(stream: Stream, bytes: &[u8]) {
-    lock(&HISTORY).add(stream, bytes);
-    let _nobody_to_tell = match stream {
-        Stream::Output => std::io::stdout().write_all(bytes),
-        Stream::Errors => std::io::stderr().write_all(bytes),
-    };
+    let text = escape::printable(bytes, &['\n', '\t']);
+    lock(&HISTORY).add(stream, text.as_bytes());
+    console::send(stream, text);
 }
 
 /// The lines that are still remembered, from the one of this number on.

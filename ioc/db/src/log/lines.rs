@@ -2,6 +2,7 @@
 
 use foldhash::HashMap;
 use rtioc_rt::pi_mutex::thread_id;
+use rtioc_syntax::escape;
 
 use super::Stream;
 
@@ -42,9 +43,10 @@ impl Joiner {
     }
 
     fn finish(&mut self, thread_id: u32, mut print: impl FnMut(Stream, &[u8])) {
-        if let Some((stream, mut line)) = self.0.remove(&thread_id) {
-            line.push(b'\n');
-            print(stream, &line);
+        if let Some((stream, line)) = self.0.remove(&thread_id) {
+            // It may hold a client's text, which must not begin a line of its own.
+            let line = escape::printable(&line, &['\t']) + "\n";
+            print(stream, line.as_bytes());
         }
     }
 }

@@ -2,11 +2,12 @@
 
 use std::fmt::Write as _;
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::Write;
 use std::mem::{Discriminant, discriminant};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
+use rtioc_db::log::{self, Stream};
 use rtioc_db::{Cycle, Failed, Status, TextStore, literal};
 use rtioc_rt::poison::lock;
 use rtioc_stream::Fault;
@@ -89,7 +90,7 @@ impl Complaints {
         if self.window.1 == MAX_LINES {
             line += "warning: more faults of stream records are not shown for now; see streamReportRecord\n";
         }
-        let _nobody_to_tell = io::stderr().write_all(line.as_bytes());
+        log::print(Stream::Errors, line.as_bytes());
         let _nobody_to_tell = lock(self.file).as_mut().map(|file| file.write_all(line.as_bytes()));
     }
 }
