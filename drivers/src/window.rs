@@ -131,6 +131,18 @@ impl Window {
     #[inline]
     pub fn modify(&self, offset: usize, width: Width, mask: u64, value: u64) -> Result<(), Fault> {
         let _exclusive = self.shared.modifying.lock();
+        self.merge(offset, width, mask, value)
+    }
+
+    /// Like [`modify`](Self::modify), but it never waits. False if another thread's `modify` may yet undo it.
+    #[doc(hidden)]
+    pub fn modify_at_once(&self, offset: usize, width: Width, mask: u64, value: u64) -> Result<bool, Fault> {
+        let exclusive = self.shared.modifying.try_lock();
+        self.merge(offset, width, mask, value).map(|()| exclusive.is_some())
+    }
+
+    #[inline]
+    fn merge(&self, offset: usize, width: Width, mask: u64, value: u64) -> Result<(), Fault> {
         let kept = !mask & width.mask();
         let old = if kept == 0 { 0 } else { self.read(offset, width)? };
         self.write(offset, width, old & kept | value & mask)

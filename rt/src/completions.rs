@@ -9,6 +9,7 @@ pub struct Completions {
     written: AtomicU64,
     taken: AtomicU64,
     ended: AtomicU64,
+    failed: AtomicU64,
 }
 
 /// Travels with a put, and stands for every completion that was asked for up to then.
@@ -30,6 +31,18 @@ impl Completions {
     /// For the worker, before it resumes the record.
     pub fn end(&self, ticket: Ticket) {
         self.ended.fetch_max(ticket.0, Ordering::Release);
+    }
+
+    /// For the worker, before it ends a put that the target has not acknowledged.
+    #[doc(hidden)]
+    pub fn fail(&self, ticket: Ticket) {
+        self.failed.fetch_max(ticket.0, Ordering::Relaxed);
+    }
+
+    /// Whether the latest put that asked for a completion has failed. Final once it is no longer pending.
+    #[doc(hidden)]
+    pub fn has_failed(&self) -> bool {
+        self.failed.load(Ordering::Relaxed) >= self.written.load(Ordering::Relaxed).max(1)
     }
 
     /// For the owner of the record's lock set. Whether the latest put that asked for a completion is under way.
@@ -69,12 +82,13 @@ mod model {
                 let (completions, effect) = &*theirs;
                 assert!(completions.take(first));
                 effect.store(1, Ordering::Relaxed);
+                completions.fail(first);
                 completions.end(first);
             });
-            assert!(completions.is_pending() || effect.load(Ordering::Relaxed) == 1);
+            assert!(completions.is_pending() || effect.load(Ordering::Relaxed) == 1 && completions.has_failed());
             completions.write(true);
             worker.join().unwrap();
-            assert!(completions.is_pending());
+            assert!(completions.is_pending() && !completions.has_failed());
         });
     }
 }

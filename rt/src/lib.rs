@@ -7,6 +7,8 @@ pub mod clock;
 pub mod completions;
 pub mod doorbell;
 pub mod early;
+#[doc(hidden)]
+pub mod ending;
 pub mod histogram;
 pub mod history;
 pub mod memory;

@@ -10,7 +10,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Mutex, OnceLock};
 
 use memmap2::MmapRaw;
-use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, kill, sigaction};
+use nix::unistd::Pid;
 use rtioc_rt::poison::lock;
 use rtioc_rt::presence::Presence;
 
@@ -128,5 +129,9 @@ extern "C" fn on_bus_error(_: c_int, info: *mut libc::siginfo_t, _: *mut c_void)
         let default = SigAction::new(SigHandler::SigDfl, SaFlags::empty(), SigSet::empty());
         // SAFETY: this restores what was there before. On return the access faults again, and meets that.
         let _ = unsafe { sigaction(Signal::SIGBUS, PREVIOUS.get().unwrap_or(&default)) };
+        if address.is_none() {
+            // Someone has sent it, so nothing would raise it again.
+            _ = kill(Pid::this(), Signal::SIGBUS);
+        }
     }
 }

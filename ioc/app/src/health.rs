@@ -14,8 +14,8 @@ use rtioc_syntax::Diagnostic;
 use rtioc_syntax::macros::Macros;
 use serde::{Deserialize, Serialize};
 
-use crate::Ioc;
 use crate::commands::show::local_time;
+use crate::{Ioc, safety};
 
 const UPDATE: Duration = Duration::from_secs(1);
 /// A thread counts as stalled when its work is this late.
@@ -70,7 +70,8 @@ pub fn load(builder: &mut Builder, prefix: &str) -> Result<(), Vec<Diagnostic>> 
         format!("record({kind}, \"{}\") {{ {fields} }}\n", pv(prefix, name))
     };
     let text: String = Sample::default().readings(&Sample::default(), 0).into_iter().map(statement).collect();
-    builder.load_text("the health PVs", &text, &Macros::default())
+    builder.load_text("the health PVs", &text, &Macros::default())?;
+    safety::pvs::load(builder, &pv(prefix, "SAFE_HELD_CNT"), &pv(prefix, "SAFE_RELEASE"))
 }
 
 /// Keeps them up to date until the process ends.

@@ -21,7 +21,7 @@ use rtioc_syntax::{Diagnostic, environment};
 
 use crate::autosave::Autosave;
 use crate::control::Identity;
-use crate::safety::SafeOutputs;
+use crate::safety::{self, Safety};
 use crate::shell::{Command, Failure, Outcome};
 use crate::variables::Variables;
 use crate::{Application, commands, console_log};
@@ -39,7 +39,7 @@ pub struct Ioc {
     pub(crate) conversations: Conversations,
     pub(crate) channel_access: ChannelAccess,
     pub(crate) pvaccess: PvAccess,
-    pub(crate) safe_outputs: OnceLock<SafeOutputs>,
+    pub(crate) safety: &'static Safety,
     pub(crate) autosave: Autosave,
     settings: Settings,
     commands: BTreeMap<&'static str, Command>,
@@ -93,6 +93,8 @@ impl Ioc {
         let stream = Stream::register(&mut builder, ports);
         rtioc_devices::asyn::register(&mut builder, ports);
         application.support.into_iter().for_each(|add| add(&mut builder));
+        let safety = Safety::new();
+        safety::pvs::register(&mut builder, safety);
         Box::leak(Box::new(Self {
             variables: Variables::new(),
             cards,
@@ -103,7 +105,7 @@ impl Ioc {
             vme,
             channel_access,
             pvaccess,
-            safe_outputs: OnceLock::new(),
+            safety,
             autosave: Autosave::default(),
             settings,
             commands: commands::built_in().chain(application.commands).map(|command| (command.name, command)).collect(),

@@ -1,22 +1,18 @@
 //! `iocd`: its command line, its start and its end.
 
-use std::io;
-use std::path::{Path, PathBuf};
-use std::sync::{LazyLock, Mutex};
-use std::time::Duration;
+mod end;
+
+use std::path::Path;
+use std::sync::LazyLock;
 
 use clap::{ArgMatches, CommandFactory, FromArgMatches};
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
 use rtioc_db::log;
-use rtioc_rt::poison::lock;
-use rtioc_rt::thread::{self, Class, Spec};
+use rtioc_rt::{ending, thread};
 use rtioc_syntax::{Diagnostic, environment};
-use signal_hook::consts::{SIGABRT, SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
 
+use crate::console_log::say;
 use crate::ioc::Settings;
-use crate::shell::console::{self, Console};
+use crate::shell::console::Console;
 use crate::shell::{Failure, Outcome, Shell, completion};
 use crate::{Application, Ioc, control, health, placement, supervisor};
 
@@ -73,52 +69,36 @@ pub fn main(application: Application) -> ! {
         is_offline: false,
     };
     let ioc = Ioc::new(application, settings);
+    let faulty_rules = placement::start();
+    if let Err(cause) = end::catch_all(ioc) {
+        say(&format!("error: cannot prepare for the end of the process: {cause}"));
+        std::process::exit(1);
+    }
     let mut shell = Shell::on_console(ioc);
 
+    // A faulty rule is printed, and must not keep the IOC from starting.
+    _ = shell.report_all(&faulty_rules);
     let started = start(&mut shell, &options, &matches);
     if shell.print_failure(started).is_err_and(|failure| failure != Failure::Halted) {
-        stop(ioc, 1);
+        end::stop(1);
     }
     if options.no_shell {
-        loop {
-            std::thread::park();
-        }
+        ending::sleep_for_ever();
     }
     for line in Console::open(|line| completion::complete(ioc, line)) {
         if shell.run_line(&line) == Err(Failure::Exit) {
             break;
         }
     }
-    stop(ioc, ioc.has_failed().into())
+    end::stop(ioc.has_failed().into())
 }
-
-/// Ends the process in good order. A second caller waits for the first to do so.
-fn stop(ioc: &'static Ioc, status: i32) -> ! {
-    let socket = lock(&SOCKET);
-    ioc.wind_down();
-    if let Some(path) = &*socket {
-        let _ = std::fs::remove_file(path);
-    }
-    console::restore_terminal();
-    log::console::flush();
-    std::process::exit(status)
-}
-
-/// The exit status after a panic or a SIGABRT, which is how systemd's watchdog ends a service.
-const ABORTED: i32 = 70;
-
-static SOCKET: Mutex<Option<PathBuf>> = Mutex::new(None);
 
 fn start(shell: &mut Shell, options: &Options, matches: &ArgMatches) -> Outcome {
     let ioc = shell.ioc;
     log::console::start()?;
-    // A faulty rule is printed, and must not keep the IOC from starting.
-    let _ = shell.report_all(&placement::start());
-    stop_on_signals(ioc)?;
-    stop_on_panics();
     supervisor::start_watchdog(ioc)?;
     match control::server::start(ioc) {
-        Ok(path) => *lock(&SOCKET) = Some(path),
+        Ok(path) => _ = end::SOCKET.set(path),
         Err(cause) => shell.report(
             &Diagnostic::warning(format!("iocctl cannot reach this IOC: {cause}"))
                 .hint(format!("set {} to a folder of your own, with a short path", control::FOLDER_VARIABLE)),
@@ -151,32 +131,6 @@ fn start(shell: &mut Shell, options: &Options, matches: &ArgMatches) -> Outcome 
         shell.call(&["iocInit"])?;
     }
     Ok(())
-}
-
-fn stop_on_signals(ioc: &'static Ioc) -> io::Result<()> {
-    let mut signals = Signals::new([SIGINT, SIGTERM, SIGABRT])?;
-    thread::spawn(Spec { name: "signals".to_owned(), class: Class::Housekeeping }, move || {
-        let signal = signals.forever().next();
-        stop(ioc, if signal == Some(SIGABRT) { ABORTED } else { 0 })
-    })
-    .map(drop)
-}
-
-/// An IOC that has lost one of its own threads would only seem to work. A control client's thread is no such loss.
-fn stop_on_panics() {
-    const WIND_DOWN: Duration = Duration::from_secs(10);
-    let report = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
-        let name = thread::current().map(|thread| thread.name);
-        name.as_ref().inspect(|_| _ = kill(Pid::this(), Signal::SIGABRT));
-        match name.as_deref() {
-            Some("signals") => std::process::exit(ABORTED),
-            // Its end would be that of the process, before the outputs are safe.
-            Some("main") => std::thread::sleep(WIND_DOWN),
-            _ => {}
-        }
-    }));
 }
 
 impl Options {

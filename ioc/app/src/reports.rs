@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::control::Identity;
 use crate::health::Health;
+use crate::safety::OutputRow;
 use crate::{Ioc, timing};
 
 /// All that `top` and `metrics` show.
@@ -25,6 +26,8 @@ pub struct Overview {
     pub threads: Vec<ThreadRow>,
     pub latency: Vec<ThreadLatency>,
     pub ports: Vec<ports::PortRow>,
+    #[serde(default)]
+    pub safe_outputs: Vec<OutputRow>,
 }
 
 /// A line that the IOC has printed.
@@ -81,7 +84,8 @@ pub fn overview(ioc: &Ioc) -> Overview {
     ioc.database().iter().flat_map(|db| db.records()).for_each(|record| alarms[record.sevr.get() as usize] += 1);
     let ([_, alarms @ ..], latency) = (alarms, latency(ioc, false));
     let ports = ioc.ports.all().into_iter().map(ports::row).collect();
-    Overview { identity: ioc.identity(), health: Health::of(ioc), alarms, threads: threads(), latency, ports }
+    let (identity, health, safe_outputs) = (ioc.identity(), Health::of(ioc), ioc.safety.report());
+    Overview { identity, health, alarms, threads: threads(), latency, ports, safe_outputs }
 }
 
 pub fn log(first: u64) -> Vec<LogLine> {

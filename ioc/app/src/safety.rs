@@ -1,113 +1,198 @@
 //! Safe outputs: the values that outputs get when the IOC ends, or when their loop stops.
 
+mod guard;
+pub mod pvs;
+
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
-use rtioc_db::log::Stream;
-use rtioc_db::menus::scan;
-use rtioc_db::{Database, Priority, Record, SafeOutput, Severity, Status};
-use rtioc_rt::clock::{monotonic_ns, sleep_until};
-use rtioc_rt::thread::{self, Class, Spec};
+use rtioc_db::{Channel, Database, Delivery, InterruptSource, OwnedValues, Record, SafeOutput, SafePlanner, Snapshot};
+use rtioc_rt::doorbell::Doorbell;
+use rtioc_rt::ending;
+use rtioc_rt::pi_mutex::PiLock;
+use rtioc_rt::poison::lock;
+use rtioc_rt::thread::{self, Policy};
 use rtioc_syntax::Diagnostic;
+use serde::{Deserialize, Serialize};
 
+use self::guard::Guard;
 use crate::console_log::say;
 
-const VALUE: &str = "safeValue";
+const VALUE: &str = SafePlanner::TAG;
 const AFTER: &str = "safeAfter";
 const LOOP: &str = "safeLoop";
 const PERIOD: &str = "safePeriod";
 
-/// How long the end of the process waits for a lock set before it does without, and for a slow device.
-const LOCK_PATIENCE: Duration = Duration::from_millis(100);
-const DEVICE_PATIENCE: Duration = Duration::from_secs(3);
-/// How often an output that is being made safe is tried again.
-const RETRY: Duration = Duration::from_millis(1);
-const PERIODS_SECONDS: std::ops::RangeInclusive<f64> = 1e-5..=86_400.0;
+/// The thread that ends the process.
+pub const ENDING_THREAD: &str = "signals";
 
-/// The outputs that have a `safeValue` tag.
-pub struct SafeOutputs {
-    db: &'static Database,
-    pub all: Vec<Output>,
-    /// Once the process is ending, nothing is released.
-    is_final: AtomicBool,
+/// How long a lock set is waited for, before its owner counts as stalled.
+const LOCK_TIMEOUT: Duration = Duration::from_millis(20);
+/// How long the end of the process waits for slow devices.
+const DEVICE_TIMEOUT: Duration = Duration::from_secs(5);
+/// How often a value that is on its way is looked after.
+const POLL: Duration = Duration::from_millis(1);
+
+/// What the records on the routes held when the end began.
+static SETTINGS: OnceLock<Vec<Snapshot>> = OnceLock::new();
+
+/// The safe outputs of one IOC, which has none until iocInit.
+pub struct Safety {
+    all: OnceLock<Vec<Output>>,
+    /// Room for [`SETTINGS`], made in advance as memory may have run out by then.
+    snapshots: Mutex<Vec<Snapshot>>,
+    /// Taken by whoever drives the outputs: the guarding thread, and then the one that ends the process.
+    driving: PiLock,
+    is_ending: AtomicBool,
+    /// Wakes the guarding thread.
+    bell: Doorbell,
+    /// Requested when an output is held or released.
+    changed: &'static InterruptSource,
 }
 
+/// An output that has a `safeValue` tag.
 pub struct Output {
     pub safe: SafeOutput,
     pub guard: Option<Guard>,
-}
-
-/// The loop that an output depends on.
-pub struct Guard {
-    /// The record that each round of the loop processes.
-    pub head: &'static Record,
-    period_ns: u64,
-    pub misses: u32,
     /// Worded in advance, as the guarding thread may not format.
-    warning: String,
-    is_released: AtomicBool,
+    doubt: String,
 }
 
-impl SafeOutputs {
-    /// Reads the tags, or reports every faulty one.
-    pub fn find(db: &'static Database) -> Result<Self, Vec<Diagnostic>> {
-        let (mut all, mut errors) = (Vec::new(), Vec::new());
-        for &record in db.records() {
-            match Output::read(db, record) {
-                Ok(output) => all.extend(output),
-                Err(why) => errors.push(Diagnostic::error(format!("the safe output `{}`: {why}", record.name()))),
-            }
-        }
-        if errors.is_empty() { Ok(Self { db, all, is_final: AtomicBool::new(false) }) } else { Err(errors) }
+/// Part of `iocctl`'s JSON, so its names are fixed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct OutputRow {
+    pub record: String,
+    pub held: bool,
+    /// Whether it is held, and its device has taken the value.
+    pub delivered: bool,
+}
+
+impl Safety {
+    pub fn new() -> &'static Self {
+        Box::leak(Box::new(Self {
+            all: OnceLock::new(),
+            snapshots: Mutex::default(),
+            driving: PiLock::new(),
+            is_ending: AtomicBool::new(false),
+            bell: Doorbell::new(),
+            changed: InterruptSource::new("safe outputs"),
+        }))
     }
 
-    /// Starts the thread that guards the loops, if there are any. It outranks every thread that it watches.
-    pub fn start(&'static self) -> io::Result<()> {
-        let watches: Vec<_> = self.all.iter().filter_map(Watch::new).collect();
-        if watches.is_empty() {
+    /// Takes on the outputs of a database whose devices are all set up. Returns warnings, or every error.
+    pub fn adopt(&self, db: &'static Database) -> Result<Vec<Diagnostic>, Vec<Diagnostic>> {
+        let outputs = find(db)?;
+        let mut records: Vec<_> = outputs.iter().flat_map(|output| output.safe.records()).collect();
+        records.sort_by_key(|record| record.id());
+        records.dedup_by_key(|record| record.id());
+        *lock(&self.snapshots) = records.into_iter().map(Snapshot::of).collect();
+        let warn = |output: &Output| {
+            let name = output.safe.record().name();
+            Diagnostic::warning(format!("the safe value of `{name}` must be processed, which may change or withhold it"))
+                .hint(format!("give the `{VALUE}` to the output that writes to the device"))
+        };
+        Ok(self.all.get_or_init(|| outputs).iter().filter(|output| output.safe.is_unconfirmable()).map(warn).collect())
+    }
+
+    pub fn outputs(&self) -> &[Output] {
+        self.all.get().map_or(&[], Vec::as_slice)
+    }
+
+    /// Starts the thread that guards the loops, if there are any.
+    pub fn start(&'static self, db: &'static Database) -> io::Result<()> {
+        if self.outputs().is_empty() {
             return Ok(());
         }
-        let class = Class::RealTime { priority: self.db.priorities().interrupt(Priority::High) + 1 };
-        thread::spawn(Spec { name: "safeGuard".to_owned(), class }, move || self.guard(watches)).map(drop)
+        // A suspended process would leave its outputs as they are, with no loop behind them.
+        ending::refuse_suspension()?;
+        // Or a thread that spins could keep the end from its outputs.
+        if thread::list().iter().any(|thread| thread.policy == Policy::Fifo) {
+            schedule_ending_thread(Policy::Fifo, guard::priority(db));
+        }
+        guard::start(self, db)
     }
 
-    /// Makes every output safe, for the end of the process, and tells of any that may not be.
+    /// Lets its loop drive `output` again. Never allocates or waits.
+    pub fn release(&self, output: &Output) {
+        if let Some(guard) = &output.guard {
+            guard.ask_for_release();
+            self.bell.ring();
+        }
+    }
+
+    pub fn report(&self) -> Vec<OutputRow> {
+        let row = |Output { safe, .. }: &Output| OutputRow {
+            record: safe.record().name().to_owned(),
+            held: safe.is_held(),
+            delivered: safe.is_held() && safe.delivery() == Delivery::Done,
+        };
+        self.outputs().iter().map(row).collect()
+    }
+
+    /// For a process that ends before anything has been written: keeps it so.
+    pub fn hold_all(&self) {
+        self.outputs().iter().for_each(|output| output.safe.hold());
+    }
+
+    /// Makes every output safe, for the end of the process. It allocates nothing, since the heap may be the cause.
     pub fn engage_all(&self) {
-        self.is_final.store(true, Relaxed);
-        let (start, mut waiting) = (Instant::now(), self.all.iter().map(|output| &output.safe).collect::<Vec<_>>());
-        let is_busy = |output: &Output| output.safe.record().pact.get();
-        while (!waiting.is_empty() || self.all.iter().any(is_busy)) && start.elapsed() < DEVICE_PATIENCE {
-            waiting.retain(|safe| !(safe.engage() || start.elapsed() > LOCK_PATIENCE && safe.force()));
-            std::thread::sleep(RETRY);
-        }
-        for output in &self.all {
-            let record = output.safe.record();
-            let has_failed =
-                record.sevr.get() == Severity::Invalid && !matches!(record.stat.get(), Status::Disable | Status::Scan);
-            if has_failed || is_busy(output) {
-                say(&format!("warning: `{}` may not have got its safe value", record.name()));
-            }
-        }
+        self.is_ending.store(true, SeqCst);
+        let start = Instant::now();
+        let _driving = poll_until(start + LOCK_TIMEOUT, || self.driving.try_lock());
+        let mut snapshots = std::mem::take(&mut *lock(&self.snapshots));
+        snapshots.iter_mut().for_each(Snapshot::retake);
+        SETTINGS.get_or_init(|| snapshots);
+
+        let outputs = || self.outputs().iter().map(|output| &output.safe);
+        outputs().for_each(SafeOutput::retry);
+        outputs().for_each(SafeOutput::write_registers);
+        let start = Instant::now();
+        poll_until(start + DEVICE_TIMEOUT, || {
+            let has_waited = start.elapsed() > LOCK_TIMEOUT;
+            outputs().for_each(|safe| _ = if has_waited { safe.force() } else { safe.engage() });
+            let is_over = |safe: &SafeOutput| safe.is_settled() || has_waited && safe.delivery() != Delivery::Pending;
+            outputs().all(is_over).then_some(())
+        });
     }
 
-    fn guard(&self, mut watches: Vec<Watch>) {
-        loop {
-            let now = monotonic_ns();
-            let pause_ns = watches.iter_mut().map(|watch| watch.step(self, now)).min().unwrap_or_default();
-            sleep_until(now + pause_ns);
+    /// Tells of each output that may not be safe.
+    pub fn report_doubts(&self) {
+        let doubtful = self.outputs().iter().filter(|output| output.safe.delivery() != Delivery::Done);
+        doubtful.for_each(|output| say(&output.doubt));
+    }
+}
+
+/// A refusal needs no word of its own: the other threads have met it too.
+pub fn schedule_ending_thread(policy: Policy, priority: u8) {
+    if let Some(ender) = thread::list().iter().find(|thread| thread.name == ENDING_THREAD) {
+        _ = thread::set_scheduling(ender, policy, priority);
+    }
+}
+
+/// What a field held before the end of the process gave it a safe value, which is no setting to save.
+pub fn setting_before_the_end(channel: Channel) -> Option<OwnedValues> {
+    let snapshots = SETTINGS.get()?;
+    let place = snapshots.binary_search_by_key(&channel.record().id(), |snapshot| snapshot.record().id());
+    snapshots[place.ok()?].values(channel)
+}
+
+/// Reads the tags, or reports every faulty one. It undoes any earlier call.
+pub fn find(db: &'static Database) -> Result<Vec<Output>, Vec<Diagnostic>> {
+    let (planner, mut all, mut errors) = (SafePlanner::replacing_all(db), Vec::new(), Vec::new());
+    for &record in db.records() {
+        match Output::read(db, &planner, record) {
+            Ok(output) => all.extend(output),
+            Err(why) => errors.push(Diagnostic::error(format!("the safe output `{}`: {why}", record.name()))),
         }
     }
+    if errors.is_empty() { Ok(all) } else { Err(errors) }
 }
 
 impl Output {
-    /// Lets its loop drive it again.
-    pub fn release(&self) {
-        self.guard.as_ref().inspect(|guard| guard.is_released.store(true, Relaxed));
-    }
-
-    fn read(db: &'static Database, record: &'static Record) -> Result<Option<Self>, String> {
-        let tag = |name| db.info(record).iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str());
+    fn read(db: &'static Database, planner: &SafePlanner, record: &'static Record) -> Result<Option<Self>, String> {
+        let tag = |name| tag(db, record, name);
         let lacks = |needed, given: &[_]| match given.iter().find(|&&name| tag(name).is_some()) {
             Some(name) => Err(format!("`{name}` needs `{needed}`")),
             None => Ok(()),
@@ -117,102 +202,22 @@ impl Output {
             Some(misses) => Some(Guard::new(db, record, misses, tag(LOOP), tag(PERIOD))?),
             None => lacks(AFTER, &[LOOP, PERIOD]).map(|()| None)?,
         };
-        Ok(Some(Self { safe: SafeOutput::new(db, record, value)?, guard }))
+        let doubt = format!("warning: `{}` may not have got its safe value", record.name());
+        Ok(Some(Self { safe: planner.plan(record, value)?, guard, doubt }))
     }
 }
 
-impl Guard {
-    fn new(
-        db: &Database,
-        output: &Record,
-        misses: &str,
-        head: Option<&str>,
-        period: Option<&str>,
-    ) -> Result<Self, String> {
-        let misses = misses.trim().parse().ok().filter(|&misses: &u16| misses > 0);
-        let misses = misses.ok_or(format!("`{AFTER}` must be a count of deadlines, from 1 to {}", u16::MAX))?.into();
-        let head = match head {
-            Some(name) => db.record(name).ok_or(format!("there is no record `{name}`"))?,
-            None => {
-                let scanned: Vec<_> = db.lock_set(output).into_iter().filter(|record| !record.is_passive()).collect();
-                let [head] = scanned[..] else {
-                    return Err(format!(
-                        "its lock set has {} scanned records: name its loop's with `{LOOP}`",
-                        scanned.len()
-                    ));
-                };
-                head
-            }
-        };
-        let of_scan =
-            || db.period_seconds().get(usize::from(head.scan.get().checked_sub(scan::FIRST_PERIOD)?)).copied();
-        let seconds =
-            period.map_or_else(of_scan, |text| text.trim().parse().ok()).filter(|each| PERIODS_SECONDS.contains(each));
-        let seconds = seconds
-            .ok_or(format!("`{PERIOD}` must say in seconds, up to a day, how often `{}` processes", head.name()))?;
-        let (name, head_name) = (output.name(), head.name());
-        let warning =
-            format!("warning: `{name}` is held at its safe value, as `{head_name}` has missed {misses} deadlines");
-        Ok(Self { head, period_ns: (seconds * 1e9) as u64, misses, warning, is_released: AtomicBool::new(false) })
-    }
-
-    /// A deadline is missed when the next one comes and the head has not processed.
-    fn patience_ns(&self) -> u64 {
-        self.period_ns * (u64::from(self.misses) + 1)
-    }
+fn tag<'a>(db: &'a Database, record: &Record, name: &str) -> Option<&'a str> {
+    db.info(record).iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
 }
 
-/// What the guarding thread knows of one loop.
-struct Watch {
-    safe: &'static SafeOutput,
-    guard: &'static Guard,
-    version: u64,
-    state: State,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
-    /// The head had processed by this moment, or the IOC did not run.
-    Armed(u64),
-    /// The value has yet to be written with the lock set; it may have been written without.
-    Tripped {
-        is_forced: bool,
-    },
-    Held,
-}
-
-impl Watch {
-    fn new(output: &'static Output) -> Option<Self> {
-        let guard = output.guard.as_ref()?;
-        Some(Self { safe: &output.safe, guard, version: guard.head.version(), state: State::Armed(monotonic_ns()) })
-    }
-
-    /// Returns how long it can be left alone.
-    fn step(&mut self, outputs: &SafeOutputs, now: u64) -> u64 {
-        let (db, head) = (outputs.db, self.guard.head);
-        let version = head.version();
-        // A record that is stuck publishes its SCAN alarm, which is no progress.
-        let has_advanced = std::mem::replace(&mut self.version, version) != version && head.stat.get() != Status::Scan;
-        let is_released = self.guard.is_released.swap(false, Relaxed) && !outputs.is_final.load(Relaxed);
-        self.state = match self.state {
-            State::Armed(since) if has_advanced || !db.is_running() => State::Armed(since.max(now)),
-            State::Armed(since) if now.saturating_sub(since) <= self.guard.patience_ns() => self.state,
-            State::Armed(_) => {
-                db.log().line(Stream::Errors, self.guard.warning.as_bytes());
-                if self.safe.engage() { State::Held } else { State::Tripped { is_forced: false } }
-            }
-            _ if is_released => {
-                self.safe.release();
-                State::Armed(now)
-            }
-            State::Tripped { .. } if self.safe.engage() => State::Held,
-            State::Tripped { is_forced } => State::Tripped { is_forced: is_forced || self.safe.force() },
-            State::Held => State::Held,
-        };
-        let retry_ns = RETRY.as_nanos() as u64;
-        match self.state {
-            State::Tripped { .. } => retry_ns,
-            _ => (self.guard.patience_ns() / 4).clamp(retry_ns / 4, 100 * retry_ns),
+/// Tries at least once, and until `attempt` succeeds or the deadline has passed.
+pub fn poll_until<T>(deadline: Instant, mut attempt: impl FnMut() -> Option<T>) -> Option<T> {
+    loop {
+        let outcome = attempt();
+        if outcome.is_some() || Instant::now() > deadline {
+            return outcome;
         }
+        std::thread::sleep(POLL);
     }
 }

@@ -20,6 +20,7 @@ use crate::monitor::{Inbox, MAX_LISTENERS};
 use crate::puts::Puts;
 use crate::record::Record;
 use crate::scan::{Callbacks, Period, ScanLists, Stepper, ThreadStats, Wakes};
+use crate::store::Field;
 
 /// The most memory for one array, with the three buffers that it takes.
 const MAX_ARRAY_BYTES: usize = 3 << 30;
@@ -28,6 +29,8 @@ const MAX_ARRAY_BYTES: usize = 3 << 30;
 pub struct Database {
     clock: Clock,
     is_running: AtomicBool,
+    /// When it last began to scan, on the monotonic clock.
+    pub(crate) running_since_ns: Field<u64>,
     pub(crate) flight: Flight,
     inboxes: [AtomicRef<Inbox>; MAX_LISTENERS],
     /// Deleted records keep their places here.
@@ -89,6 +92,7 @@ impl Database {
         Box::leak(Box::new(Self {
             clock,
             is_running: AtomicBool::new(false),
+            running_since_ns: Field::default(),
             flight: Flight::default(),
             inboxes: Default::default(),
             by_id,
@@ -132,6 +136,7 @@ impl Database {
     pub fn run(&'static self) -> bool {
         let was_paused = self.advance(RunState::Paused, RunState::Running);
         if was_paused {
+            self.running_since_ns.set(self.clock.monotonic_ns());
             self.process_initial(Pini::Run);
             self.is_running.store(true, Ordering::Release);
             self.periods.iter().for_each(|period| period.bell.ring());

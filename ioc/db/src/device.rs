@@ -65,10 +65,40 @@ pub trait Device: Send + Sync {
         Err("this device's address cannot change after iocInit".into())
     }
 
+    /// Works out, during iocInit, the bytes that a transfer would write at this moment, and writes none. Without them a
+    /// safe value goes out through [`transfer`](Self::transfer). An error refuses the value.
+    #[doc(hidden)]
+    fn prepare_safe_write(&self, _cycle: &mut Cycle) -> Result<Option<Box<dyn SafeWrite>>, String> {
+        Ok(None)
+    }
+
+    /// Hears, again and again, that a safe value waits for the pending transfer to end. Must not allocate or wait.
+    #[doc(hidden)]
+    fn hurry(&self) {}
+
     /// A line for `dbior`.
     fn report(&self) -> String {
         String::new()
     }
+}
+
+/// A safe value, as the bytes for its device.
+#[doc(hidden)]
+pub trait SafeWrite: Send + Sync {
+    /// Writes them. Any thread may call this, with no lock set. Must not allocate or wait.
+    fn write(&self) -> Written;
+}
+
+/// What came of a [`SafeWrite`].
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Written {
+    /// The device has the bytes.
+    Done,
+    /// It has them, but another thread is in the midst of a write that may undo them.
+    Contended,
+    /// The device does not answer.
+    Failed,
 }
 
 /// Which of its record's fields a device used.

@@ -10,7 +10,7 @@ use crate::device::Transfer;
 use crate::menus::FieldType;
 use crate::metadata::Describer;
 use crate::monitor::Events;
-use crate::process::{Cycle, PutError};
+use crate::process::{Controller, Cycle, Output, PutError};
 use crate::records::{Common, Simulation};
 use crate::store::{Access, Cell, HOT, TextStore};
 use crate::value::ShortText;
@@ -72,6 +72,18 @@ pub trait RecordType: Cells + Any + Send + Sync {
     /// by itself. The caller has no lock set, and is not real-time.
     fn follow_scan(&self, _db: &'static crate::Database, _record: &'static crate::Record) -> bool {
         false
+    }
+
+    /// How a safe value goes out without a processing. A type without this is processed with the value.
+    #[doc(hidden)]
+    fn as_output(&self) -> Option<&dyn Output> {
+        None
+    }
+
+    /// How it learns that an output which it drives is held.
+    #[doc(hidden)]
+    fn as_controller(&self) -> Option<&dyn Controller> {
+        None
     }
 
     /// The names of VAL's states. Without them an ENUM is served as a plain number.

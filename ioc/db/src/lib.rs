@@ -38,11 +38,15 @@ pub use channel::{Channel, Stamp};
 pub use convert::{ConvertError, convert};
 pub use database::{Database, RunState};
 pub use device::{Device, DeviceSupport, Failed, Transfer};
+#[doc(hidden)]
+pub use device::{SafeWrite, Written};
 pub use kind::{Cells, Declared, Direction, FieldInfo, Flags, InitError, Kind, RecordType, Shape, States};
 pub use link::{Link, LinkFault, LinkProvider, LinkRequest, LinkSupport, MAX_LINK_TEXT, TakeValues};
 pub use load::{Builder, Lack};
 pub use metadata::{Describer, Metadata, Range};
 pub use monitor::{Event, Events, Listener, TapId};
+#[doc(hidden)]
+pub use process::{Controller, Delivery, Output, SafePlanner, Snapshot};
 pub use process::{Cycle, Ending, MAX_NESTING, Path, PutError, SafeOutput, Started};
 pub use puts::{Progress, Put, PutData};
 pub use record::Record;

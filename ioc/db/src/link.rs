@@ -115,6 +115,21 @@ impl Link {
         Cell::Link(self)
     }
 
+    /// A link that belongs to no record, and that writes `target` without processing it. Its failure is field `own`'s.
+    pub(crate) fn storing_into(target: Channel, own: u16) -> Self {
+        let link = Self::default();
+        let wire = link.keep(own);
+        wire.target.set(Some(target.record));
+        wire.field.set(target.index);
+        wire.options.set(if target.as_characters { Options::AS_CHARACTERS.bits() } else { 0 });
+        link
+    }
+
+    /// Whether this is its text as it was written. Does not allocate.
+    pub(crate) fn has_text(&self, text: &str) -> bool {
+        self.0.get().map_or(text.is_empty(), |wire| wire.text.with(|own| own == text.as_bytes()))
+    }
+
     pub(crate) fn exists(&self) -> bool {
         self.0.get().is_some()
     }

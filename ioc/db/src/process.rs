@@ -13,7 +13,8 @@ use std::task::Poll;
 use rtioc_rt::pi_mutex::PiGuard;
 
 pub use exchange::{Path, Started};
-pub use safe::SafeOutput;
+pub(crate) use safe::Stage;
+pub use safe::{Controller, Delivery, Output, SafeOutput, SafePlanner, Snapshot};
 pub use store::PutError;
 
 use crate::database::Database;
@@ -236,7 +237,7 @@ impl Cycle {
 
     /// Finishes a processing that was left pending.
     pub(crate) fn resume(&mut self) {
-        if self.record.is_suspended.update(false) {
+        if self.record.is_suspended.update(false) && !self.record.held_stage().is_some_and(|stage| stage.resume(self)) {
             self.run_chain(true);
         }
     }
@@ -369,7 +370,7 @@ impl Cycle {
     fn note_active(&mut self) {
         let record = self.record;
         self.trace(Trace::Active);
-        if record.stat.get() == Status::Scan {
+        if record.stat.get() == Status::Scan || record.is_held() {
             return;
         }
         let tries = record.lcnt.get();
@@ -384,14 +385,21 @@ impl Cycle {
     fn is_disabled(&mut self) -> bool {
         let (record, conditions) = (self.record, self.record.conditions.or_defaults());
         let _alarm_is_raised = self.read_into(&conditions.sdis, &conditions.disa);
-        let is_held = conditions.is_held.get();
+        let is_held = record.is_held();
         if conditions.disa.get() != conditions.disv.get() && !is_held {
             return false;
         }
         self.trace(Trace::Disabled);
-        if record.stat.update(Status::Disable) {
-            record.sevr.set(if is_held { Severity::Invalid } else { conditions.diss.get() });
+        if is_held {
+            // Whoever holds it shows that.
             self.forget_new_alarm();
+        } else if record.stat.update(Status::Disable) {
+            record.sevr.set(conditions.diss.get());
+            self.forget_new_alarm();
+            if record.amsg.store().is_some() {
+                record.amsg.point_at(None);
+                self.post(&record.amsg, Events::VALUE);
+            }
             record.publish_changes();
             self.post(&record.stat, Events::VALUE);
             self.post(&record.sevr, Events::VALUE);

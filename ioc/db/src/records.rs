@@ -38,11 +38,13 @@ mod transform;
 use std::sync::LazyLock;
 
 use rtioc_rt::arena::Arena;
+use rtioc_rt::atomic_ref::AtomicRef;
 
 use crate::kind::{Cells, Declared, Direction, FieldInfo, Flags, Shape};
 use crate::link::Link;
 use crate::menus::*;
-use crate::parts::{Expression, Formula};
+use crate::parts::{Expression, Formula, SampleInterval};
+use crate::process::Stage;
 use crate::routines::Called;
 use crate::store::*;
 

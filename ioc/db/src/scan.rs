@@ -10,7 +10,7 @@ use std::io;
 
 use rtioc_rt::thread::{self, Class, Spec};
 
-pub(crate) use callbacks::Callbacks;
+pub(crate) use callbacks::{Callbacks, do_due_jobs};
 pub(crate) use lists::ScanLists;
 pub use lists::ScanReport;
 pub use periodic::ThreadStats;

@@ -6,7 +6,7 @@ use std::task::Poll;
 
 use rtioc_db::records::{Ai, Ao, Bi, Bo, Conversion, Longin, Longout, Mbbi, MbbiDirect, Mbbo, MbboDirect, Waveform};
 use rtioc_db::{
-    Builder, Cycle, Declared, Device, Failed, FieldType, InterruptSource, LinkText, Record, RecordType, Status,
+    Builder, Cycle, Declared, Device, Failed, FieldType, InterruptSource, LinkText, Record, RecordType, SafeWrite, Status,
     Transfer, Values, ValuesMut,
 };
 use rtioc_drivers::{Swap, Width};
@@ -117,6 +117,12 @@ impl<R: RecordType> Device for Bound<R> {
                 .map(|()| Transfer::Raw)
                 .map_err(|fault| fault.raise(Status::Write, cycle)),
         })
+    }
+
+    fn prepare_safe_write(&self, _: &mut Cycle) -> Result<Option<Box<dyn SafeWrite>>, String> {
+        let write = self.write.ok_or("the device only reads")?;
+        let replay = self.word.record(|word| write(self.fields, word));
+        Ok(Some(Box::new(replay.map_err(|_| "the value does not fit in the register")?)))
     }
 }
 

@@ -13,6 +13,7 @@ pub mod vme;
 mod access;
 mod card;
 mod interrupts;
+mod safe_write;
 mod states;
 
 pub use card::{Card, Cards};

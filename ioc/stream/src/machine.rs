@@ -183,6 +183,11 @@ impl Machine {
         self.routines[0].iter().any(|command| matches!(command, Command::In(_) | Command::Event { .. }))
     }
 
+    /// Whether the body tells the device or the shell anything.
+    pub fn can_send(&self) -> bool {
+        self.routines[0].iter().any(|command| matches!(command, Command::Out(_) | Command::Exec(_)))
+    }
+
     /// Whether this run has had the unsolicited input or event that it waited for.
     pub fn has_heard(&self) -> bool {
         self.run.has_heard

@@ -1,5 +1,6 @@
 //! MCoreUtils' commands, and those of safe outputs: how a loop runs, and what happens if it does not.
 
+use rtioc_db::Delivery;
 use rtioc_rt::memory;
 use rtioc_rt::thread::{self, ThreadInfo};
 
@@ -58,7 +59,7 @@ pub const COMMANDS: &[Command] = &[
     ),
     Command::new("safeOutputsShow", "Lists the outputs that have a safe value.", OUTPUTS, show_outputs),
     Command::new("safeOutputsRelease", "Gives outputs that are held back to their loops.", OUTPUTS, |shell, args| {
-        outputs(shell, args).map(|outputs| outputs.into_iter().for_each(Output::release))
+        outputs(shell, args).map(|outputs| outputs.into_iter().for_each(|each| shell.ioc.safety.release(each)))
     }),
 ];
 
@@ -72,7 +73,8 @@ fn find_thread(name: &str) -> Result<ThreadInfo, Failure> {
 }
 
 fn outputs(shell: &Shell, args: &Args<'_>) -> Result<Vec<&'static Output>, Failure> {
-    let all = &shell.ioc.safe_outputs.get().ok_or("there is no database until iocInit")?.all;
+    shell.ioc.database()?;
+    let all = shell.ioc.safety.outputs();
     let is_wanted = |output: &&Output| glob::matches(args.given(0).unwrap_or("*"), output.safe.record().name());
     let wanted: Vec<_> = all.iter().filter(is_wanted).collect();
     match args.given(0) {
@@ -82,8 +84,12 @@ fn outputs(shell: &Shell, args: &Args<'_>) -> Result<Vec<&'static Output>, Failu
 }
 
 fn show_outputs(shell: &mut Shell, args: &Args<'_>) -> Outcome {
-    for Output { safe, guard } in outputs(shell, args)? {
-        let state = if safe.is_held() { "held" } else { "free" };
+    for Output { safe, guard, .. } in outputs(shell, args)? {
+        let state = match safe.delivery() {
+            _ if !safe.is_held() => "free",
+            Delivery::Done => "held",
+            _ => "held, but its device may not have the value",
+        };
         let watched =
             guard.as_ref().map(|guard| format!("; safe after {} deadlines of {}", guard.misses, guard.head.name()));
         writeln!(shell.out, "{}: {state}{}", safe.record().name(), watched.unwrap_or_default())?;

@@ -3,14 +3,14 @@
 use rtioc_db::{Database, RunState};
 use rtioc_rt::clock::Clock;
 use rtioc_rt::poison::lock;
-use rtioc_rt::{memory, thread};
+use rtioc_rt::thread::Policy;
+use rtioc_rt::{ending, memory, thread};
 use rtioc_syntax::{Diagnostic, environment};
 
 use super::{Ioc, exit_record};
-use crate::safety::SafeOutputs;
 use crate::shell::Outcome;
 use crate::timing::pvs;
-use crate::{health, placement, supervisor};
+use crate::{health, placement, safety, supervisor};
 
 const ALLOW_PRIORITIES: &str = "EPICS_ALLOW_POSIX_THREAD_PRIORITY_SCHEDULING";
 
@@ -33,6 +33,7 @@ impl Ioc {
             if found.iter().any(Diagnostic::is_error) {
                 return Err(found);
             }
+            found.extend(self.safety.adopt(db)?);
             found.extend(self.pvaccess.load_groups(db, self.is_offline())?);
             found.extend(if self.is_offline() { self.load_access_rules() } else { self.start(db) }?);
             Ok(found)
@@ -61,15 +62,27 @@ impl Ioc {
         if self.database()?.pause() { Ok(()) } else { Err("the IOC is not running".into()) }
     }
 
-    /// Leaves the hardware safe and the settings saved, as the process ends. It waits for no thread for long.
+    /// Leaves the hardware safe, as the process ends. It waits for no thread for long.
+    pub(crate) fn make_safe(&self) {
+        match self.started_database() {
+            Some(_) => self.safety.engage_all(),
+            // It has written nothing, and the hardware may be in the hands of an IOC that did start.
+            None => self.safety.hold_all(),
+        }
+    }
+
+    /// Then saves the settings, and prints what is left to say.
     pub(crate) fn wind_down(&'static self) {
+        safety::schedule_ending_thread(Policy::Other, 0);
         supervisor::notify("STOPPING=1");
-        let Some(db) = self.database().ok().filter(|db| db.state() != RunState::Built) else { return };
-        // The settings are read first, so that a safe value is not taken for one.
-        let saving = self.autosave.finish();
-        self.safe_outputs.get().inspect(|outputs| outputs.engage_all());
-        saving.wait();
+        let Some(db) = self.started_database() else { return };
+        self.safety.report_doubts();
+        self.autosave.finish().wait();
         db.log().flush();
+    }
+
+    fn started_database(&self) -> Option<&'static Database> {
+        self.database.get().copied().filter(|db| db.state() != RunState::Built)
     }
 
     pub(crate) fn has_failed(&self) -> bool {
@@ -91,8 +104,7 @@ impl Ioc {
         self.autosave.before_init(&mut builder)?;
         let db = builder.build(Clock::System)?;
         self.autosave.after_init(db);
-        let safe_outputs = SafeOutputs::find(db)?;
-        self.safe_outputs.get_or_init(|| safe_outputs);
+        safety::find(db)?;
         Ok(self.database.get_or_init(|| db))
     }
 
@@ -105,6 +117,9 @@ impl Ioc {
         self.pvaccess.start_links(db)?;
         self.stream.start(db, self).map_err(no_thread)?;
         warnings.extend(self.stream.initialise());
+        if ending::is_requested() {
+            ending::sleep_for_ever();
+        }
         db.start().map_err(no_thread)?;
         if let Some(prefix) = self.stats_prefix.get() {
             pvs::start(db, self.cards, self.ports, prefix).map_err(no_thread)?;
@@ -115,7 +130,7 @@ impl Ioc {
         self.cards.start(db).map_err(no_thread)?;
         warnings.extend(self.channel_access.start_server(db)?.map(Diagnostic::warning));
         warnings.extend(self.pvaccess.start_server(db, self.channel_access.security.clone()));
-        self.safe_outputs.get().map_or(Ok(()), SafeOutputs::start).map_err(no_thread)?;
+        self.safety.start(db).map_err(no_thread)?;
         self.health_prefix.get().map_or(Ok(()), |prefix| health::start(self, db, prefix)).map_err(no_thread)?;
         warnings.extend(placement::idle_rules());
         memory::trim();

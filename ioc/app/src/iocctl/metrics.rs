@@ -3,6 +3,7 @@
 use std::fmt::Display;
 
 use crate::reports::{Distribution, Overview, ThreadLatency};
+use crate::safety::OutputRow;
 
 /// The upper bounds of a histogram's buckets: 1, 2 and 5 in each decade from 1 us to 5 s.
 fn bounds_ns() -> impl Iterator<Item = u64> {
@@ -10,7 +11,7 @@ fn bounds_ns() -> impl Iterator<Item = u64> {
 }
 
 pub fn text(overview: &Overview) -> String {
-    let Overview { identity, health, alarms, threads, latency, ports } = overview;
+    let Overview { identity, health, alarms, threads, latency, ports, safe_outputs } = overview;
     let mut page = Page { text: String::new(), ioc: label("ioc", &identity.name) };
     for (name, help, value) in [
         ("running", "Whether the IOC scans.", f64::from(identity.state == "running")),
@@ -29,6 +30,12 @@ pub fn text(overview: &Overview) -> String {
     }
     let severities = ["minor", "major", "invalid"].map(|severity| label("severity", severity));
     page.family("alarms", "Records in alarm.", severities.into_iter().zip(alarms));
+    let by_output = |pick: fn(&OutputRow) -> bool| {
+        safe_outputs.iter().map(move |output| (label("record", &output.record), u8::from(pick(output))))
+    };
+    page.family("safe_output_held", "Whether each output is held at its safe value.", by_output(|output| output.held));
+    let doubts = by_output(|output| output.held && !output.delivered);
+    page.family("safe_output_undelivered", "Whether it is held, but its device may not have the value.", doubts);
     let by_thread = threads.iter().map(|thread| (label("thread", &thread.name), thread.cpu_seconds));
     page.family("thread_cpu_seconds_total", "CPU time of each thread.", by_thread);
     let each = |pick: fn(&ThreadLatency) -> Option<u64>| {

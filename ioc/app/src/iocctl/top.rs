@@ -16,6 +16,7 @@ use crate::control::Request;
 use crate::health::uptime;
 use crate::reports::ports::PortRow;
 use crate::reports::{Distribution, Overview, ThreadRow};
+use crate::safety::OutputRow;
 use crate::shell::console;
 
 const KEYS: &str = "q quit   r reset the histograms   a all threads   j, k scroll";
@@ -98,6 +99,7 @@ fn draw(now: &Overview, before: Option<&Overview>, shows_all: bool) -> Vec<Line>
         ),
     ];
     lines.extend(health.stalled_threads.iter().map(|name| (RED, format!("Thread {name} has stalled"))));
+    lines.extend(held_outputs(&now.safe_outputs));
     lines.extend(latencies(now));
     lines.extend(ports(&now.ports));
     lines.extend([
@@ -116,6 +118,17 @@ fn draw(now: &Overview, before: Option<&Overview>, shows_all: bool) -> Vec<Line>
         lines.push((style, format!("{name:<24.24} {policy:<6} {priority:>8} {share:>6.1}  {cpus:.30}")));
     }
     lines.into_iter().map(|(style, text)| (style, one_line(text.trim_end()))).collect()
+}
+
+fn held_outputs(outputs: &[OutputRow]) -> Vec<Line> {
+    const MOST: usize = 4;
+    let held: Vec<_> = outputs.iter().filter(|output| output.held).collect();
+    let line = |output: &&OutputRow| {
+        let state = if output.delivered { "held at its safe value" } else { "held; its device may not be safe" };
+        (RED, format!("{:.44} is {state}", output.record))
+    };
+    let rest = (held.len() > MOST).then(|| (RED, format!("and {} more: see safeOutputsShow", held.len() - MOST)));
+    held.iter().take(MOST).map(line).chain(rest).collect()
 }
 
 fn latencies(now: &Overview) -> Vec<Line> {

@@ -43,7 +43,9 @@ pub fn load(builder: &mut Builder, cards: &Cards, ports: &Ports, prefix: &str) -
     let table = table(prefix, &readings);
     let text: String = readings.into_iter().map(statement).collect();
     builder.set_records_once_only(false);
-    builder.load_text("the latency PVs", &text, &Macros::default()).map(|()| table)
+    builder.load_text("the latency PVs", &text, &Macros::default())?;
+    let stem = format!("{}:rt:safe", prefix.trim_end_matches(':'));
+    crate::safety::pvs::load(builder, &format!("{stem}:held"), &format!("{stem}:release")).map(|()| table)
 }
 
 /// Keeps them up to date until the process ends.

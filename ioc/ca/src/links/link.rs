@@ -222,6 +222,10 @@ impl LinkSupport for Link {
         self.completions.is_pending()
     }
 
+    fn has_put_failed(&self) -> bool {
+        self.completions.has_failed()
+    }
+
     fn forward(&self, _: &mut Cycle) {
         if !self.is_inert() {
             let _no_alarm_as_in_base = self.put(Values::Short(&[1]), false);

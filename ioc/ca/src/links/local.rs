@@ -74,13 +74,13 @@ impl Worker {
         self.db.queue_put(Put { channel: local.target.channel, data: PutData::Values(values), wait: completes, reply });
     }
 
-    pub fn local_put_done(&mut self, key: usize, completes: bool) {
+    pub fn local_put_done(&mut self, key: usize, completes: bool, has_failed: bool) {
         if let Route::Local(local) = &mut self.entries[key].route {
             local.queued_puts -= 1;
         }
         if completes {
             self.follow_local_events();
-            self.complete(key);
+            self.complete(key, has_failed);
         }
     }
 

@@ -70,7 +70,7 @@ impl Worker {
                 if status != Status::NORMAL {
                     self.complain(&link, &status.to_string());
                 }
-                self.complete(key);
+                self.complete(key, status != Status::NORMAL);
             }
             Notice::PutFailed(status, text) => self.complain(&link, &format!("{status}: {text}")),
             Notice::CircuitFailed(cause) => self.complaints.warn(format_args!("links have lost the server at {cause}")),

@@ -114,8 +114,12 @@ impl Worker {
                     let _asker_left = answer.send(all.collect());
                 }
                 Order::PutDone { link, completes, failure } => {
-                    failure.inspect(|cause| self.complain(&link, cause));
-                    self.key_of(&link).into_iter().for_each(|key| self.local_put_done(key, completes));
+                    if let Some(cause) = &failure {
+                        self.complain(&link, cause);
+                    }
+                    if let Some(key) = self.key_of(&link) {
+                        self.local_put_done(key, completes, failure.is_some());
+                    }
                 }
             }
         }
@@ -159,9 +163,12 @@ impl Worker {
     }
 
     /// Ends the oldest put that the link's record waits for, and resumes the record.
-    pub fn complete(&mut self, key: usize) {
+    pub fn complete(&mut self, key: usize, has_failed: bool) {
         let entry = &mut self.entries[key];
         if let Some((ticket, record)) = entry.awaited.pop_front().zip(entry.link.record()) {
+            if has_failed {
+                entry.link.completions.fail(ticket);
+            }
             entry.link.completions.end(ticket);
             self.db.complete(record);
         }
@@ -240,7 +247,7 @@ impl Worker {
     }
 
     fn complete_all(&mut self, key: usize) {
-        (0..self.entries[key].awaited.len()).for_each(|_| self.complete(key));
+        (0..self.entries[key].awaited.len()).for_each(|_| self.complete(key, true));
     }
 
     fn announce(&self, link: &Link) {

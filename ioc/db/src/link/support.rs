@@ -69,6 +69,12 @@ pub trait LinkSupport: Send + Sync {
         false
     }
 
+    /// Whether that put has ended without the target's acknowledgement. Must not allocate or wait.
+    #[doc(hidden)]
+    fn has_put_failed(&self) -> bool {
+        false
+    }
+
     /// Queues a request to process the target.
     fn forward(&self, _cycle: &mut Cycle) {}
 

@@ -59,7 +59,14 @@ impl Cycle {
         simulation: Option<&Simulation>,
         through_link: impl FnOnce(&mut Self, Path<'_>) -> Result<Transfer, Failed>,
     ) -> Poll<Result<Transfer, Failed>> {
+        let stage = self.record.stage();
+        if let Some(stage) = stage {
+            stage.admit_transfer(self)?;
+        }
         let outcome = self.transfer(is_wanted, link, simulation, through_link);
+        if let Some(stage) = stage {
+            stage.note_transfer(outcome.is_pending());
+        }
         if let Poll::Ready(Err(_)) = outcome {
             self.record.has_failed.set(true);
         }
@@ -110,6 +117,9 @@ impl Cycle {
     pub fn refresh(&mut self, reading: Result<Transfer, Failed>) {
         if reading.is_ok() {
             self.record.udf.set(false);
+        }
+        if let Some(stage) = self.record.held_stage() {
+            stage.raise_alarm(self);
         }
         self.record.set_time(self.now());
         self.record.body.refresh(reading.ok(), self);

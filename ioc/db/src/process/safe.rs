@@ -1,101 +1,171 @@
 //! Driving an output to its safe value, and holding it there.
+//!
+//! The value's route is worked out at iocInit. Each record on it is a [`Stage`]: the output itself, and every output to
+//! which its links pass the value on.
 
-use super::{Cycle, Pass};
-use crate::channel::Channel;
-use crate::convert;
+mod flows;
+mod plan;
+mod snapshot;
+mod stage;
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+pub use self::plan::SafePlanner;
+pub use self::snapshot::Snapshot;
+pub(crate) use self::stage::Stage;
+use super::{Cycle, Path};
 use crate::database::Database;
-use crate::kind::{Direction, Shape};
-use crate::menus::FieldType;
+use crate::device::{Failed, Transfer};
 use crate::record::Record;
-use crate::records::Conditions;
-use crate::store::{Access, Atom, Cell};
-use crate::value::{ShortText, Values};
 
-/// The fields that could keep a value from its device, and that do not when they are zero.
-const OBSTACLES: [&str; 6] = ["OMSL", "OROC", "IVOA", "OOPT", "DRVL", "DRVH"];
-
-/// An output record and its safe value. After `new`, nothing here allocates or waits.
+/// An output record and its safe value. After `new`, nothing here allocates or waits. One thread at a time uses it.
 pub struct SafeOutput {
-    channel: Channel,
-    value: ShortText,
-    conditions: &'static Conditions,
-    obstacles: [Option<Atom<'static>>; OBSTACLES.len()],
+    /// The output's own comes first.
+    stages: Vec<&'static Stage>,
+    is_engaged: AtomicBool,
+}
+
+/// How far a safe value has got. Of several routes, the greatest stands for all.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Delivery {
+    /// The device has taken it, or the server of a remote link has.
+    Done,
+    /// It went through records that may have changed or withheld it.
+    Unconfirmed,
+    /// The device or the link has failed.
+    Failed,
+    /// It is yet to be sent, or to be acknowledged.
+    Pending,
+}
+
+/// A record type whose output can be driven without processing it.
+#[doc(hidden)]
+pub trait Output: Sync {
+    /// Makes VAL as it stands what the record sends, whatever its loop, ramp and limits say.
+    fn bypass(&self, _cycle: &mut Cycle) {}
+
+    /// Sends that through a link, as a processing would.
+    fn send(&self, cycle: &mut Cycle, path: Path<'_>) -> Result<Transfer, Failed>;
+}
+
+/// A record type that would wind up behind an output that is held. The caller has no lock set.
+#[doc(hidden)]
+pub trait Controller: Sync {
+    /// Hears that one more of the outputs that it drives is held.
+    fn hold(&self);
+
+    /// Hears that one of those is free again.
+    fn release(&self);
 }
 
 impl SafeOutput {
-    /// Checks that `record` writes its VAL, and that `value` suits that.
+    /// Works out how `value` reaches the device of `record`, or says why it cannot.
     pub fn new(db: &'static Database, record: &'static Record, value: &str) -> Result<Self, String> {
-        let kind = record.kind();
-        let is_output = kind.address_field().is_some_and(|field| field.shape == Shape::Link(Direction::Out));
-        let channel = Channel::new(db, record, kind.value, false);
-        if !is_output || kind.find("OMSL").is_none() || channel.field().shape == Shape::Array {
-            return Err(format!("a {} is no output of one value", kind.name));
-        }
-        let text = ShortText::new(value.as_bytes());
-        let is_number = |field_type| convert::to_bits(Values::String(&[text]), field_type).is_ok();
-        let suits = match channel.field_type() {
-            _ if text.as_bytes() != value.as_bytes() => false,
-            FieldType::String => true,
-            FieldType::Enum => channel.choice_named(text.as_bytes()).is_some(),
-            FieldType::Double => value.trim().parse().is_ok_and(f64::is_finite),
-            whole => !value.trim().is_empty() && is_number(whole),
-        };
-        if !suits {
-            return Err(format!("`{value}` is no value of this {}", kind.name));
-        }
-        channel.prepare_for_writing();
-        let number = |name| match record.cell(kind.find(name)?, Access::Keep) {
-            Cell::Number(atom) => Some(atom),
-            _ => None,
-        };
-        Ok(Self {
-            channel,
-            value: text,
-            conditions: record.conditions.reach(Access::Keep),
-            obstacles: OBSTACLES.map(number),
-        })
+        SafePlanner::new(db).plan(record, value)
     }
 
     /// The output.
     pub fn record(&self) -> &'static Record {
-        self.channel.record
+        self.stages[0].record
     }
 
     /// Whether it refuses to process.
     pub fn is_held(&self) -> bool {
-        self.conditions.is_held.get()
+        self.stages[0].is_held()
     }
 
-    /// Holds the output and writes its value, whatever its loop, its limits or its alarms say. False if that has to
-    /// wait, because the lock set is taken or a slow device is at work.
+    /// Holds the output and sends its value, whatever its loop, its limits or its alarms say. Registers have it at once.
+    /// False if the rest has to wait, because a lock set is taken or a slow device is at work.
     pub fn engage(&self) -> bool {
-        self.conditions.is_held.set(true);
-        let (mut pass, record) = (Pass::new(self.channel.db), self.record());
-        record.try_lock().is_some_and(|_guard| !record.pact.get() && pass.owning(record, |cycle| self.write(cycle)))
+        self.advance(false)
     }
 
-    /// Likewise, but without the lock set, whose owner has stalled or died. Every field is atomic, so the worst
-    /// outcome is that the owner wakes in the midst of this very record and writes once more.
+    /// Likewise, but it does without a lock set whose owner has stalled or died. Every field is atomic, and an owner
+    /// that wakes finds the output held.
     pub fn force(&self) -> bool {
-        self.conditions.is_held.set(true);
-        !self.record().is_suspended.get() && Pass::new(self.channel.db).owning(self.record(), |cycle| self.write(cycle))
+        self.advance(true)
     }
 
     /// Lets it process again. It keeps its safe value until it does.
     pub fn release(&self) {
-        self.conditions.is_held.set(false);
+        if self.is_engaged.swap(false, SeqCst) {
+            self.stages[0].release();
+        }
+    }
+}
+
+#[doc(hidden)]
+impl SafeOutput {
+    /// Holds it, and writes nothing.
+    pub fn hold(&self) {
+        if !self.is_engaged.swap(true, SeqCst) {
+            self.stages[0].hold();
+        }
     }
 
-    fn write(&self, cycle: &mut Cycle) -> bool {
-        let record = self.record();
-        let settings = self.obstacles.map(|obstacle| obstacle.map(|atom| (atom, atom.bits())));
-        settings.iter().flatten().for_each(|(atom, _)| atom.set_bits(0));
-        let _checked_at_the_start = cycle.store(self.channel, Values::String(&[self.value]));
-        record.pact.set(true);
-        let is_pending = record.body.process(cycle).is_pending();
-        record.is_suspended.set(is_pending);
-        record.pact.set(is_pending);
-        settings.into_iter().flatten().for_each(|(atom, bits)| atom.set_bits(bits));
-        true
+    /// Holds it, and writes the registers on its route. It changes no field, and runs no code of a site's.
+    pub fn write_registers(&self) {
+        self.hold();
+        self.held_stages().for_each(Stage::write_registers);
+    }
+
+    /// Has the next [`engage`](Self::engage) send again what has failed.
+    pub fn retry(&self) {
+        self.held_stages().for_each(Stage::retry);
+    }
+
+    /// How far the value has got since it was engaged.
+    pub fn delivery(&self) -> Delivery {
+        self.held_stages().map(Stage::delivery).max().unwrap_or(Delivery::Done)
+    }
+
+    /// Whether [`engage`](Self::engage) has nothing left to do.
+    pub fn is_settled(&self) -> bool {
+        self.held_stages().all(Stage::is_settled)
+    }
+
+    /// Shows that the records are free, once they have been released. False if a lock set is taken.
+    pub fn show_release(&self) -> bool {
+        self.stages.iter().filter(|stage| !stage.show_release()).count() == 0
+    }
+
+    /// The records whose fields the value may change.
+    pub fn records(&self) -> impl Iterator<Item = &'static Record> {
+        self.stages.iter().flat_map(|stage| std::iter::once(stage.record).chain(stage.followers()))
+    }
+
+    /// Whether the route leads through records that may change or withhold the value.
+    pub fn is_unconfirmable(&self) -> bool {
+        self.stages.iter().any(|stage| stage.is_unconfirmable())
+    }
+
+    fn advance(&self, may_force: bool) -> bool {
+        self.write_registers();
+        self.held_stages().filter(|stage| !stage.advance(may_force)).count() == 0
+    }
+
+    fn held_stages(&self) -> impl Iterator<Item = &'static Stage> {
+        self.stages.iter().copied().filter(|stage| stage.is_held())
+    }
+}
+
+impl Record {
+    /// Whether it is held at a safe value, and so refuses to process. Never waits.
+    #[doc(hidden)]
+    #[inline]
+    pub fn is_held(&self) -> bool {
+        self.held_stage().is_some()
+    }
+
+    /// Its place on a safe value's route.
+    #[inline]
+    pub(super) fn stage(&self) -> Option<&'static Stage> {
+        self.conditions.get()?.stage.get()
+    }
+
+    #[inline]
+    pub(super) fn held_stage(&self) -> Option<&'static Stage> {
+        self.stage().filter(|stage| stage.is_held())
     }
 }

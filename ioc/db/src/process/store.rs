@@ -69,6 +69,8 @@ impl Cycle {
         let (record, field, cell) = (self.record, channel.field(), channel.cell());
         if !channel.is_writable() {
             return Err(PutError::ReadOnly);
+        } else if record.held_stage().is_some_and(|stage| stage.protects(field)) {
+            return Err(PutError::Refused("the output is held at its safe value"));
         }
         let before = if let Cell::Number(atom) = cell { atom.bits() } else { 0 };
         let differs = match (field.shape, cell) {

@@ -66,7 +66,7 @@ impl Database {
 
     /// Gives a link this text whatever DISP says, unless it has it already.
     pub(crate) fn set_link(&'static self, channel: Channel, text: &str) -> Result<(), PutError> {
-        let has_it = matches!(channel.cell(), Cell::Link(link) if link.text() == text);
+        let has_it = matches!(channel.cell(), Cell::Link(link) if link.has_text(text));
         if has_it { Ok(()) } else { self.install_link(channel, text) }
     }
 

@@ -6,7 +6,7 @@ use super::{Ao, Simulation};
 use crate::breakpoints::Converted;
 use crate::menus::{Increment, InvalidAction};
 use crate::{
-    Cycle, Describer, Events, Failed, FieldInfo, InitError, Path, PutError, RecordType, Severity, Started, Status,
+    Output, Cycle, Describer, Events, Failed, FieldInfo, InitError, Path, PutError, RecordType, Severity, Started, Status,
     Transfer,
 };
 
@@ -78,8 +78,23 @@ impl RecordType for Ao {
         Ok(())
     }
 
+    fn as_output(&self) -> Option<&dyn Output> {
+        Some(self)
+    }
+
     fn simulation(&self) -> Option<&Simulation> {
         self.simulation.get()
+    }
+}
+
+impl Output for Ao {
+    fn bypass(&self, cycle: &mut Cycle) {
+        self.pval.set(self.val.get());
+        self.set_output(self.val.get(), cycle);
+    }
+
+    fn send(&self, cycle: &mut Cycle, path: Path<'_>) -> Result<Transfer, Failed> {
+        self.write(cycle, path)
     }
 }
 
@@ -110,8 +125,13 @@ impl Ao {
         let value = self.drive.limit(value);
         self.val.set(value);
         self.pval.set(value);
+        let output = self.scaling.get().map_or(value, |scaling| approach(self.oval.get(), value, scaling.oroc.get()));
+        self.set_output(output, cycle);
+    }
+
+    #[inline(always)]
+    fn set_output(&self, output: f64, cycle: &mut Cycle) {
         let scaling = self.scaling.get();
-        let output = scaling.map_or(value, |scaling| approach(self.oval.get(), value, scaling.oroc.get()));
         self.omod.set(self.oval.update(output));
         match scaling.map_or(Some(output), |scaling| scaling.conversion.to_count(output, scaling.aslo.get(), cycle)) {
             // No count stands for NaN, so the hardware keeps its last one. The record is undefined, and says so.

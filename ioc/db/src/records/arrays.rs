@@ -4,7 +4,7 @@ use std::task::{Poll, ready};
 
 use super::{Aai, Aao, Elements, Simulation, Waveform};
 use crate::menus::OutputMode;
-use crate::{Cycle, Describer, FieldInfo, InitError, Link, Path, PutError, RecordType, Started, Transfer};
+use crate::{Failed, Output, Cycle, Describer, FieldInfo, InitError, Link, Path, PutError, RecordType, Started, Transfer};
 
 macro_rules! array_record {
     () => {
@@ -84,16 +84,23 @@ impl RecordType for Aao {
         self.elements.note_count(cycle);
         cycle.stamp_time();
         if has_value {
-            let write = |cycle: &mut Cycle, path: Path<'_>| {
-                path.conceal(self.elements.val.with(|values| cycle.write_values(path.link, values)))
-            };
-            let _alarm_is_raised = ready!(cycle.exchange(&self.out, self.simulation(), write));
+            _ = ready!(cycle.exchange(&self.out, self.simulation(), |cycle, path| self.send(cycle, path)));
         }
         self.elements.publish(self, cycle);
         Poll::Ready(())
     }
 
+    fn as_output(&self) -> Option<&dyn Output> {
+        Some(self)
+    }
+
     array_record!();
+}
+
+impl Output for Aao {
+    fn send(&self, cycle: &mut Cycle, path: Path<'_>) -> Result<Transfer, Failed> {
+        path.conceal(self.elements.val.with(|values| cycle.write_values(path.link, values)))
+    }
 }
 
 impl Elements {

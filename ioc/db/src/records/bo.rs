@@ -4,7 +4,7 @@ use std::task::{Poll, ready};
 
 use super::{Bo, OutputBit, Simulation};
 use crate::menus::InvalidAction;
-use crate::{Cells, Cycle, Describer, Failed, InitError, Path, RecordType, Started, States, Transfer};
+use crate::{Output, Cells, Cycle, Describer, Failed, InitError, Path, RecordType, Started, States, Transfer};
 
 impl RecordType for Bo {
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
@@ -16,13 +16,7 @@ impl RecordType for Bo {
     }
 
     fn refresh(&self, reading: Option<Transfer>, cycle: &mut Cycle) {
-        let bit = &self.bit;
-        if reading == Some(Transfer::Raw) {
-            bit.val.set((bit.raw.rval.get() != 0).into());
-            bit.readback.rbv.set(bit.raw.rval.get());
-        }
-        bit.check_alarms(cycle);
-        bit.post_monitors(self, cycle);
+        self.bit.refresh(self, reading, cycle);
     }
 
     fn describe(&self, describer: &mut Describer) {
@@ -37,8 +31,22 @@ impl RecordType for Bo {
         Some(&self.bit.states)
     }
 
+    fn as_output(&self) -> Option<&dyn Output> {
+        Some(&self.bit)
+    }
+
     fn simulation(&self) -> Option<&Simulation> {
         self.bit.simulation.get()
+    }
+}
+
+impl Output for OutputBit {
+    fn bypass(&self, _: &mut Cycle) {
+        self.convert();
+    }
+
+    fn send(&self, cycle: &mut Cycle, path: Path<'_>) -> Result<Transfer, Failed> {
+        self.write(cycle, path)
     }
 }
 
@@ -86,9 +94,18 @@ impl OutputBit {
         Poll::Ready(())
     }
 
-    /// An active record starts its timer again when it finishes.
+    pub(super) fn refresh(&self, fields: &impl Cells, reading: Option<Transfer>, cycle: &mut Cycle) {
+        if reading == Some(Transfer::Raw) {
+            self.val.set((self.raw.rval.get() != 0).into());
+            self.readback.rbv.set(self.raw.rval.get());
+        }
+        self.check_alarms(cycle);
+        self.post_monitors(fields, cycle);
+    }
+
+    /// An active record starts its timer again when it finishes. One that is held keeps its safe value.
     pub(super) fn end_pulse(&self, cycle: &mut Cycle) -> bool {
-        let is_idle = !cycle.record().pact.get();
+        let is_idle = !cycle.record().pact.get() && !cycle.record().is_held();
         if is_idle {
             self.val.set(0);
         }

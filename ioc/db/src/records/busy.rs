@@ -3,7 +3,7 @@
 use std::task::{Poll, ready};
 
 use super::{Busy, Simulation};
-use crate::{Cycle, Describer, Ending, InitError, RecordType, States};
+use crate::{Transfer, Output, Cycle, Describer, Ending, InitError, RecordType, States};
 
 impl RecordType for Busy {
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
@@ -27,6 +27,10 @@ impl RecordType for Busy {
         Poll::Ready(())
     }
 
+    fn refresh(&self, reading: Option<Transfer>, cycle: &mut Cycle) {
+        self.bit.refresh(self, reading, cycle);
+    }
+
     fn describe(&self, describer: &mut Describer) {
         self.bit.describe(describer);
     }
@@ -37,6 +41,10 @@ impl RecordType for Busy {
 
     fn states(&self) -> Option<&dyn States> {
         Some(&self.bit.states)
+    }
+
+    fn as_output(&self) -> Option<&dyn Output> {
+        Some(&self.bit)
     }
 
     fn simulation(&self) -> Option<&Simulation> {

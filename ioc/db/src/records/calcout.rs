@@ -6,7 +6,7 @@ use super::Calcout;
 use crate::menus::{InvalidAction, LinkState, OutputData};
 use crate::parts::{CalculatedOutput, Expression};
 use crate::{
-    Access, Cycle, Describer, Events, Field, FieldInfo, InitError, Link, PutError, RecordType, Severity, Status,
+    Failed, Path, Transfer, Output, Access, Cycle, Describer, Events, Field, FieldInfo, InitError, Link, PutError, RecordType, Severity, Status,
     TextStore,
 };
 
@@ -27,12 +27,16 @@ impl RecordType for Calcout {
 
     fn process(&self, cycle: &mut Cycle) -> Poll<()> {
         ready!(self.compute_and_output(cycle));
-        let events = self.levels.publish(self, &self.val, cycle);
-        self.operands.post(events, cycle);
-        if self.povl.update(self.oval.get()) {
-            cycle.post(&self.oval, events | Events::CHANGE);
-        }
+        self.post_monitors(cycle);
         Poll::Ready(())
+    }
+
+    fn refresh(&self, _: Option<Transfer>, cycle: &mut Cycle) {
+        self.post_monitors(cycle);
+    }
+
+    fn as_output(&self) -> Option<&dyn Output> {
+        Some(self)
     }
 
     fn describe(&self, describer: &mut Describer) {
@@ -112,11 +116,33 @@ impl CalculatedOutput for Calcout {
     }
 
     fn write(&self, cycle: &mut Cycle) -> Poll<()> {
-        cycle.exchange(&self.out, None, |cycle, path| path.conceal(cycle.write(path.link, self.oval.get()))).map(drop)
+        cycle.exchange(&self.out, None, |cycle, path| self.send(cycle, path)).map(drop)
+    }
+}
+
+impl Output for Calcout {
+    fn bypass(&self, cycle: &mut Cycle) {
+        self.oval.set(self.val.get());
+        self.pval.set(self.val.get());
+        cycle.show(&self.dlya, 0);
+    }
+
+    #[inline]
+    fn send(&self, cycle: &mut Cycle, path: Path<'_>) -> Result<Transfer, Failed> {
+        path.conceal(cycle.write(path.link, self.oval.get()))
     }
 }
 
 impl Calcout {
+    #[inline]
+    fn post_monitors(&self, cycle: &mut Cycle) {
+        let events = self.levels.publish(self, &self.val, cycle);
+        self.operands.post(events, cycle);
+        if self.povl.update(self.oval.get()) {
+            cycle.post(&self.oval, events | Events::CHANGE);
+        }
+    }
+
     fn evaluate(&self, expression: &Expression, result: &Field<f64>, failure: &'static TextStore, cycle: &mut Cycle) {
         match expression.run(&self.operands, result.get()) {
             Some(value) => {

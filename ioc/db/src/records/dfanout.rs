@@ -4,7 +4,7 @@ use std::task::Poll;
 
 use super::Dfanout;
 use crate::menus::{InvalidAction, Selection};
-use crate::{Cycle, Describer, InitError, RecordType, Severity, Status};
+use crate::{Failed, Path, Transfer, Output, Cycle, Describer, InitError, RecordType, Severity, Status};
 
 impl RecordType for Dfanout {
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
@@ -35,9 +35,25 @@ impl RecordType for Dfanout {
         Poll::Ready(())
     }
 
+    fn refresh(&self, _: Option<Transfer>, cycle: &mut Cycle) {
+        self.levels.check_alarms(self.val.get(), cycle.record().time(), cycle);
+        self.levels.publish(self, &self.val, cycle);
+    }
+
+    /// With any other SELM, where the value goes is not known in advance.
+    fn as_output(&self) -> Option<&dyn Output> {
+        (self.selm.get() == Selection::All).then_some(self)
+    }
+
     fn describe(&self, describer: &mut Describer) {
         self.display.or_defaults().describe(describer);
         self.levels.describe(describer);
+    }
+}
+
+impl Output for Dfanout {
+    fn send(&self, cycle: &mut Cycle, path: Path<'_>) -> Result<Transfer, Failed> {
+        cycle.write(path.link, self.val.get()).map(|()| Transfer::Value)
     }
 }
 

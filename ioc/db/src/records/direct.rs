@@ -5,7 +5,7 @@ use std::task::{Poll, ready};
 use super::{MbbiDirect, MbboDirect, Simulation};
 use crate::menus::{InvalidAction, OutputMode};
 use crate::{
-    Access, Cycle, Events, Failed, Field, FieldInfo, InitError, Link, Path, PutError, RecordType, Severity, Started,
+    Output, Access, Cycle, Events, Failed, Field, FieldInfo, InitError, Link, Path, PutError, RecordType, Severity, Started,
     Status, Transfer,
 };
 
@@ -149,8 +149,22 @@ impl RecordType for MbboDirect {
         Ok(())
     }
 
+    fn as_output(&self) -> Option<&dyn Output> {
+        Some(self)
+    }
+
     fn simulation(&self) -> Option<&Simulation> {
         self.simulation.get()
+    }
+}
+
+impl Output for MbboDirect {
+    fn bypass(&self, _: &mut Cycle) {
+        self.convert();
+    }
+
+    fn send(&self, cycle: &mut Cycle, path: Path<'_>) -> Result<Transfer, Failed> {
+        self.write(cycle, path)
     }
 }
 

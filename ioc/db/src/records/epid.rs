@@ -4,7 +4,7 @@ use std::task::Poll;
 
 use super::Epid;
 use crate::menus::{Feedback, FeedbackMode, OutputMode};
-use crate::{Cycle, Describer, Events, Failed, Field, InitError, Link, Range, RecordType, Status};
+use crate::{Controller, Record, Severity, Cycle, Describer, Events, Failed, Field, InitError, Link, Range, RecordType, Status};
 
 impl RecordType for Epid {
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
@@ -16,13 +16,9 @@ impl RecordType for Epid {
 
     fn process(&self, cycle: &mut Cycle) -> Poll<()> {
         let setpoint_source = (self.smsl.get() == OutputMode::ClosedLoop).then_some(&self.stpl);
-        if read_loop_inputs(&self.val, setpoint_source, &self.inp, cycle)
-            .and_then(|input| self.control(input, cycle))
-            .is_err()
-        {
-            // The gap is no sample period: the next good input starts the derivative and the integral afresh.
-            self.has_history.set(false);
-        }
+        let input = read_loop_inputs(&self.val, setpoint_source, &self.inp, cycle);
+        let outcome = input.and_then(|input| self.control(input, cycle));
+        self.interval.note_sample(outcome.is_ok());
         cycle.stamp_time();
         self.levels.check_alarms(self.val.get(), cycle.record().time(), cycle);
         self.post_monitors(cycle);
@@ -36,22 +32,39 @@ impl RecordType for Epid {
             describer.set_ranges(Range { low: self.drvl.get(), high: self.drvh.get() });
         }
     }
+
+    fn as_controller(&self) -> Option<&dyn Controller> {
+        Some(self)
+    }
+}
+
+impl Controller for Epid {
+    fn hold(&self) {
+        self.held_outputs.set(self.held_outputs.get() + 1);
+        self.open_if_held();
+    }
+
+    fn release(&self) {
+        self.held_outputs.set(self.held_outputs.get() - 1);
+    }
 }
 
 impl Epid {
     fn control(&self, input: f64, cycle: &mut Cycle) -> Result<(), Failed> {
         let now = cycle.db().clock().monotonic_ns();
-        let dt = if self.has_history.get() { now.wrapping_sub(self.ct.get()) as f64 * 1e-9 } else { 0.0 };
+        let interval = self.interval.measure(self.ct.get(), now, cycle);
         let previous_input = self.cval.get();
         self.cval.set(input);
-        if self.has_history.get() && dt < self.mdt.get() {
+        if interval.is_some_and(|dt| dt < self.mdt.get()) {
             return Ok(());
         }
-        let is_on = self.fbon.get() == Feedback::On;
-        let present_output =
-            if is_on && self.fbop.get() == Feedback::Off { Some(self.present_output(cycle)?) } else { None };
+        let (dt, is_on) = (interval.unwrap_or(0.0), self.fbon.get() == Feedback::On);
+        let is_frozen = self.held_outputs.get() != 0;
+        let is_closing = is_on && !is_frozen && self.fbop.get() == Feedback::Off;
+        let present_output = if is_closing { Some(self.present_output(cycle)?) } else { None };
         let output = match self.fmod.get() {
-            FeedbackMode::Pid => self.pid(input, dt, is_on, present_output),
+            FeedbackMode::Pid => self.pid(input, dt, is_on && !is_frozen, present_output),
+            FeedbackMode::MaxMin if is_frozen => Some(self.oval.get()),
             FeedbackMode::MaxMin => present_output.or_else(|| self.seek(input - previous_input)),
         };
         let output =
@@ -62,9 +75,23 @@ impl Epid {
         }
         self.dt.set(dt);
         self.ct.set(now);
+        if is_frozen {
+            cycle.raise_with(Status::Link, Severity::Major, Some(literal!("An output that it drives is held")));
+            if self.open_if_held() || self.fbop.get() == Feedback::Off {
+                return Ok(());
+            }
+        }
         self.fbop.set(self.fbon.get());
-        self.has_history.set(true);
         if is_on { cycle.write(&self.outl, self.oval.get()) } else { Ok(()) }
+    }
+
+    /// Opens the loop if its own output is held, so that it closes again from the safe value.
+    fn open_if_held(&self) -> bool {
+        let is_held = self.outl.target().is_some_and(Record::is_held);
+        if is_held {
+            self.fbop.set(Feedback::Off);
+        }
+        is_held
     }
 
     /// Where the output stands as the loop closes.
@@ -74,7 +101,7 @@ impl Epid {
     }
 
     /// Sets the terms and returns their sum, unless that is not finite.
-    fn pid(&self, input: f64, dt: f64, is_on: bool, present_output: Option<f64>) -> Option<f64> {
+    fn pid(&self, input: f64, dt: f64, integrates: bool, present_output: Option<f64>) -> Option<f64> {
         let (gain, error) = (self.kp.get(), self.val.get() - input);
         let proportional = gain * error;
         let derivative = if dt > 0.0 { gain * self.kd.get() * (error - self.err.get()) / dt } else { 0.0 };
@@ -86,7 +113,7 @@ impl Epid {
         let integral = match present_output {
             _ if self.ki.get() == 0.0 => 0.0,
             Some(output) => output,
-            None if is_on && !is_winding_up => self.limit(held + step),
+            None if integrates && !is_winding_up => self.limit(held + step),
             None => held,
         };
         let sum = Some(proportional + integral + derivative).filter(|sum| sum.is_finite() && step.is_finite())?;

@@ -6,7 +6,7 @@ use super::{Display, Int64in, Int64out, IntegerInput, IntegerOutput, Longin, Lon
 use crate::menus::{InvalidAction, YesNo};
 use crate::parts::Level;
 use crate::store::Part;
-use crate::{Cells, Cycle, Describer, Failed, FieldInfo, InitError, Path, PutError, RecordType, Started, Transfer};
+use crate::{Output, Cells, Cycle, Describer, Failed, FieldInfo, InitError, Path, PutError, RecordType, Started, Transfer};
 
 macro_rules! delegate_to {
     ($part:ident) => {
@@ -56,6 +56,10 @@ impl RecordType for Int64out {
         self.output.refresh(self, cycle);
     }
 
+    fn as_output(&self) -> Option<&dyn Output> {
+        Some(&self.output)
+    }
+
     delegate_to!(output);
 }
 
@@ -89,6 +93,10 @@ impl RecordType for Longout {
             self.has_written.set(false);
         }
         Ok(())
+    }
+
+    fn as_output(&self) -> Option<&dyn Output> {
+        Some(&self.output)
     }
 
     delegate_to!(output);
@@ -133,6 +141,16 @@ where
     }
 }
 
+impl<T: Level> Output for IntegerOutput<T>
+where
+    Display<T>: Part,
+ {
+    #[inline]
+    fn send(&self, cycle: &mut Cycle, path: Path<'_>) -> Result<Transfer, Failed> {
+        path.conceal(cycle.write(path.link, self.val.get()))
+    }
+}
+
 impl<T: Level> IntegerOutput<T>
 where
     Display<T>: Part,
@@ -156,7 +174,7 @@ where
             self.val.set(self.ivov.get());
         }
         if action != InvalidAction::Withhold {
-            let write = |cycle: &mut Cycle, path: Path<'_>| path.conceal(cycle.write(path.link, self.val.get()));
+            let write = |cycle: &mut Cycle, path: Path<'_>| self.send(cycle, path);
             let _alarm_is_raised = ready!(cycle.exchange_if(is_wanted, &self.out, self.simulation.get(), write));
         }
         self.levels.publish(fields, &self.val, cycle);

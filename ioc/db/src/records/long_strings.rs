@@ -7,7 +7,7 @@ use crate::menus::{InvalidAction, OutputMode};
 use crate::parts::post_text;
 use crate::store::text_of;
 use crate::{
-    Cells, Cycle, Events, Failed, FieldInfo, FieldType, InitError, Link, Path, PutError, RecordType, Severity,
+    Output, Cells, Cycle, Events, Failed, FieldInfo, FieldType, InitError, Link, Path, PutError, RecordType, Severity,
     ShortText, Started, Status, Transfer, convert,
 };
 
@@ -87,8 +87,22 @@ impl RecordType for Lso {
         self.text.long.note_put(cycle)
     }
 
+    fn as_output(&self) -> Option<&dyn Output> {
+        Some(self)
+    }
+
     fn simulation(&self) -> Option<&Simulation> {
         self.simulation.get()
+    }
+}
+
+impl Output for Lso {
+    fn bypass(&self, _: &mut Cycle) {
+        self.text.long.len.set(self.text.long.val.count() as u32);
+    }
+
+    fn send(&self, cycle: &mut Cycle, path: Path<'_>) -> Result<Transfer, Failed> {
+        self.text.long.write(path, cycle)
     }
 }
 

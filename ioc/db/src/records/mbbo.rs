@@ -5,7 +5,7 @@ use std::task::{Poll, ready};
 use super::{BitField, Mbbo, Simulation};
 use crate::menus::InvalidAction;
 use crate::{
-    Cycle, Failed, FieldInfo, InitError, Path, PutError, RecordType, Severity, Started, States, Status, Transfer,
+    Output, Cycle, Failed, FieldInfo, InitError, Path, PutError, RecordType, Severity, Started, States, Status, Transfer,
 };
 
 impl RecordType for Mbbo {
@@ -68,8 +68,22 @@ impl RecordType for Mbbo {
         self.states.are_defined().then_some(&self.states)
     }
 
+    fn as_output(&self) -> Option<&dyn Output> {
+        Some(self)
+    }
+
     fn simulation(&self) -> Option<&Simulation> {
         self.simulation.get()
+    }
+}
+
+impl Output for Mbbo {
+    fn bypass(&self, cycle: &mut Cycle) {
+        self.convert(cycle);
+    }
+
+    fn send(&self, cycle: &mut Cycle, path: Path<'_>) -> Result<Transfer, Failed> {
+        self.write(cycle, path)
     }
 }
 

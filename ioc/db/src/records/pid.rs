@@ -21,12 +21,9 @@ impl RecordType for Pid {
         // The output adds DM each time, so a processing that computes nothing must ask for no change.
         self.dm.set(0.0);
         let setpoint_source = (self.smsl.get() == OutputMode::ClosedLoop).then_some(&self.stpl);
-        if read_loop_inputs(&self.val, setpoint_source, &self.cvl, cycle)
-            .and_then(|input| self.control(input, cycle))
-            .is_err()
-        {
-            self.has_history.set(false);
-        }
+        let input = read_loop_inputs(&self.val, setpoint_source, &self.cvl, cycle);
+        let outcome = input.and_then(|input| self.control(input, cycle));
+        self.interval.note_sample(outcome.is_ok());
         cycle.stamp_time();
         self.levels.check_alarms(self.val.get(), cycle.record().time(), cycle);
         let events = self.levels.publish(self, &self.val, cycle) | Events::CHANGE;
@@ -48,13 +45,11 @@ impl Pid {
     fn control(&self, input: f64, cycle: &mut Cycle) -> Result<(), Failed> {
         let (now, error) = (cycle.db().clock().monotonic_ns(), self.val.get() - input);
         self.cval.set(input);
-        let (dt, change) = match self.has_history.get() {
-            true => (now.wrapping_sub(self.ct.get()) as f64 * 1e-9, error - self.err.get()),
-            false => (0.0, 0.0),
+        let (dt, change) = match self.interval.measure(self.ct.get(), now, cycle) {
+            Some(dt) if dt < self.mdt.get() => return Ok(()),
+            Some(dt) => (dt, error - self.err.get()),
+            None => (0.0, 0.0),
         };
-        if self.has_history.get() && dt < self.mdt.get() {
-            return Ok(());
-        }
         let (gain, last_dt) = (self.kp.get(), self.dt.get());
         let bend = if dt > 0.0 && last_dt > 0.0 { change / dt - self.derr.get() / last_dt } else { 0.0 };
         let terms =
@@ -75,7 +70,6 @@ impl Pid {
         ];
         results.into_iter().for_each(|(field, value)| field.set(value));
         self.ct.set(now);
-        self.has_history.set(true);
         Ok(())
     }
 }

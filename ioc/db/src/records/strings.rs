@@ -5,7 +5,7 @@ use std::task::{Poll, ready};
 use super::{Simulation, Stringin, Stringout};
 use crate::menus::InvalidAction;
 use crate::parts::post_text;
-use crate::{Array, Cycle, Failed, FieldType, InitError, Link, Path, RecordType, ShortText, Started, Text, Transfer};
+use crate::{Output, Array, Cycle, Failed, FieldType, InitError, Link, Path, RecordType, ShortText, Started, Text, Transfer};
 
 impl RecordType for Stringin {
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
@@ -60,10 +60,7 @@ impl RecordType for Stringout {
             self.ivov.with(|text| self.val.set_text(text));
         }
         if action != InvalidAction::Withhold {
-            let write = |cycle: &mut Cycle, path: Path<'_>| {
-                cycle.write(path.link, self.val.with_text(ShortText::new)).map(|()| Transfer::Value)
-            };
-            let _alarm_is_raised = ready!(cycle.exchange(&self.out, self.simulation(), write));
+            _ = ready!(cycle.exchange(&self.out, self.simulation(), |cycle, path| self.send(cycle, path)));
         }
         post_text(self, &self.val, &self.posting, remember(&self.val, &self.oval), cycle);
         Poll::Ready(())
@@ -73,8 +70,18 @@ impl RecordType for Stringout {
         post_text(self, &self.val, &self.posting, remember(&self.val, &self.oval), cycle);
     }
 
+    fn as_output(&self) -> Option<&dyn Output> {
+        Some(self)
+    }
+
     fn simulation(&self) -> Option<&Simulation> {
         self.simulation.get()
+    }
+}
+
+impl Output for Stringout {
+    fn send(&self, cycle: &mut Cycle, path: Path<'_>) -> Result<Transfer, Failed> {
+        cycle.write(path.link, self.val.with_text(ShortText::new)).map(|()| Transfer::Value)
     }
 }
 

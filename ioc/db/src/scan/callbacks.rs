@@ -79,6 +79,10 @@ impl Callbacks {
         self.arm(db, record, seconds, Purpose::Notify);
     }
 
+    pub fn cancel_timer(&self, record: &Record) {
+        self.timers.disarm(record.id);
+    }
+
     pub(super) fn add_source(&self, source: &'static InterruptSource) -> u32 {
         let number = self.source_count.fetch_add(1, Ordering::Relaxed);
         self.sources[number as usize].set(Some(source));
@@ -203,7 +207,8 @@ fn name(priority: Option<Priority>) -> &'static str {
     NAMES[priority.map_or(PRIORITIES.len(), |priority| priority as usize)]
 }
 
-fn do_due_jobs(cycle: &mut Cycle) {
+/// Does what the record's timer and its device have asked for.
+pub(crate) fn do_due_jobs(cycle: &mut Cycle) {
     let (db, record) = (cycle.db(), cycle.record());
     // Acquire pairs with the Release in `request` and in `complete`.
     let due = record.due.swap(0, Ordering::Acquire);

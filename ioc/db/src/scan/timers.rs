@@ -33,6 +33,10 @@ impl Timers {
         self.armed.push(id);
     }
 
+    pub fn disarm(&self, id: u32) {
+        self.slots[id as usize].store(UNARMED, Relaxed);
+    }
+
     /// Disarms the timer if it is due: it may have been restarted since the heap gave it up.
     pub fn take_if_due(&self, id: u32, now: u64) -> Option<Purpose> {
         self.deadline(id).filter(|&deadline| deadline <= now)?;

@@ -200,6 +200,10 @@ impl Device for &'static Octet {
         Poll::Pending
     }
 
+    fn hurry(&self) {
+        self.wake();
+    }
+
     fn interrupt_source(&self) -> Option<&'static InterruptSource> {
         self.wake();
         (!matches!(self.mode, Mode::Write | Mode::WriteBinary)).then_some(self.source)
@@ -272,6 +276,9 @@ impl Client for Talker {
                     self.exchange.begin(urgency_of(octet.record), port);
                 } else {
                     port.set_timer(Some(UNTIL_RUNNING));
+                }
+                if octet.record.is_held() {
+                    port.jump_queue();
                 }
             }
             // A device that is absent from the start sends no news.

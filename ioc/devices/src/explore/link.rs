@@ -8,6 +8,7 @@ use rtioc_syntax::suggest;
 use crate::access::{Extent, Fault};
 use crate::card::{Card, Cards};
 use crate::interrupts;
+use crate::safe_write::{self, Replay};
 
 const KEYS: [&str; 6] = ["bar", "offset", "mask", "shift", "step", "initread"];
 const TEST_DEVICE: &str = "explore-test";
@@ -57,6 +58,12 @@ impl Word {
         if self.mask != self.extent.width.mask() {
             self.card.add_partial_writer();
         }
+    }
+
+    /// Records what `output` writes, without touching the card.
+    pub fn record(&self, output: impl Fn(&Self) -> Result<(), Fault>) -> Result<Replay, Fault> {
+        let writes = safe_write::record(|window| output(&Self { window, ..*self }))?;
+        Ok(Replay { window: self.window.clone(), writes })
     }
 
     /// Whether `count` fits in its bits, with or without a sign.

@@ -3,16 +3,20 @@
 use std::sync::{Arc, OnceLock};
 use std::task::Poll;
 
-use rtioc_db::{Channel, Cycle, Device, Failed, InterruptSource, Priority, Record, Status, Transfer};
+use rtioc_db::{Channel, Cycle, Device, Failed, InterruptSource, Priority, Record, SafeWrite, Status, Transfer};
 
 use super::address::{Address, Update};
 use super::format::Format;
 use super::offset::Offset;
 use super::port::{Port, Wiring};
-use super::target::{Block, Target};
+use super::target::{Block, BlockReplay, Target};
 use super::updates::Output;
 use super::{Holds, OnRegister, RegDev, Trigger};
 use crate::access::{Extent, Fault};
+use crate::safe_write::{self, Replay};
+
+const MOVING_IN_BLOCK: &str =
+    "its offset comes from a record, so the value would stay in the block's copy: give it PRIO HIGH";
 
 pub struct Bound<R: 'static> {
     joint: Arc<Joint<R>>,
@@ -112,6 +116,31 @@ impl<R: OnRegister> Device for Bound<R> {
         Poll::Ready(
             outcome.map_err(|fault| fault.raise(if R::IS_OUTPUT { Status::Write } else { Status::Read }, cycle)),
         )
+    }
+
+    fn prepare_safe_write(&self, cycle: &mut Cycle) -> Result<Option<Box<dyn SafeWrite>>, String> {
+        let Joint { fields, wiring, target, fixed, .. } = &*self.joint;
+        let Some(offset) = *fixed else {
+            let stays_in_copy = target.block.get().is_some() && cycle.record().prio.get() != Priority::High;
+            return if stays_in_copy { Err(MOVING_IN_BLOCK.to_owned()) } else { Ok(None) };
+        };
+        let mut writes_within = |range| {
+            let writes = safe_write::record(|window| {
+                let mut wiring = wiring.onto(window);
+                wiring.range = range;
+                fields.transfer(wiring.at(offset), cycle).map(drop)
+            });
+            writes.map_err(|_| "the value is no number for the register".to_owned())
+        };
+        let writes = writes_within(wiring.range)?;
+        if writes != writes_within((i128::MIN, i128::MAX))? {
+            return Err(format!("the value is beyond the register's {} to {}", wiring.range.0, wiring.range.1));
+        }
+        let replay = Replay { window: target.window().clone(), writes };
+        Ok(Some(match target.block.get() {
+            Some(block) => Box::new(BlockReplay { block, in_copy: replay }),
+            None => Box::new(replay),
+        }))
     }
 
     fn interrupt_source(&self) -> Option<&'static InterruptSource> {

@@ -13,6 +13,7 @@ use crate::access::{Extent, Fault};
 use crate::interrupts;
 
 /// What a link says, in the form that an access needs.
+#[derive(Clone)]
 pub struct Wiring {
     target: &'static Target,
     window: Window,
@@ -72,6 +73,11 @@ impl Wiring {
             packing: address.packing,
             feed: address.feed,
         })
+    }
+
+    /// The same link, to another window.
+    pub fn onto(&self, window: Window) -> Self {
+        Self { window, ..self.clone() }
     }
 
     #[inline]

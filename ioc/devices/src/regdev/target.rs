@@ -3,11 +3,12 @@
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use rtioc_db::InterruptSource;
+use rtioc_db::{InterruptSource, SafeWrite, Written};
 use rtioc_drivers::{Fault, Transport, Width, Window};
 use rtioc_rt::pi_mutex::PiLock;
 
 use crate::card::Card;
+use crate::safe_write::{RegisterWrite, Replay};
 
 /// A device, as regDev's records see it.
 pub struct Target {
@@ -90,6 +91,28 @@ impl Block {
         let body = (0..whole).step_by(width.bytes()).map(|offset| (offset, width));
         let tail = (whole..from.size()).map(|offset| (offset, Width::U8));
         body.chain(tail).try_for_each(|(offset, width)| to.write(offset, width, from.read(offset, width)?))
+    }
+}
+
+/// A safe value in block mode. It goes to the copy, so that a later transfer keeps it, and its registers go on at once.
+pub struct BlockReplay {
+    pub block: &'static Block,
+    pub in_copy: Replay,
+}
+
+impl SafeWrite for BlockReplay {
+    fn write(&self) -> Written {
+        let Block { plain_copy, plain_device, moving, .. } = self.block;
+        let exclusive = moving.try_lock();
+        let in_copy = self.in_copy.write();
+        let send = |&RegisterWrite { offset, width, .. }: &RegisterWrite| {
+            plain_device.write(offset, width, plain_copy.read(offset, width)?)
+        };
+        match self.in_copy.writes.iter().try_for_each(send) {
+            Err(_) => Written::Failed,
+            Ok(()) if exclusive.is_none() => Written::Contended,
+            Ok(()) => in_copy,
+        }
     }
 }
 

@@ -65,6 +65,9 @@ impl Client for Talker {
         }
         turn.make_way();
         turn.start_next();
+        if session.record.is_held() {
+            turn.port.jump_queue();
+        }
     }
 
     fn output(&self) -> &[u8] {
@@ -84,6 +87,8 @@ impl Turn<'_, '_> {
             | (Event::Timer, Phase::Sleeping) => self.machine().proceed(),
             (Event::Woken, Phase::Answered(Err(fault))) => self.machine().fail(fault),
 
+            // Its value has been overtaken by the safe one.
+            (Event::Woken | Event::Granted, Phase::Locking(_)) if self.is_overtaken() => Request::Finish(Ok(())),
             (Event::Granted, Phase::Locking(request)) => {
                 self.talker.owns_port = true;
                 request
@@ -372,6 +377,11 @@ impl Turn<'_, '_> {
     fn release(&mut self) {
         self.port.release();
         self.talker.owns_port = false;
+    }
+
+    fn is_overtaken(&self) -> bool {
+        let is_processing = self.state.job == Job::Process(Routine::Main);
+        is_processing && !self.state.carries_safe_value && self.talker.session.record.is_held()
     }
 
     fn should_listen(&mut self) -> bool {

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering;
 use std::task::Poll;
 
 use rtioc_db::menus::scan;
-use rtioc_db::{Channel, Cycle, Database, Device, Failed, InterruptSource, Record, Status, Transfer, Values, literal};
+use rtioc_db::{Channel, Cycle, Database, Device, Failed, InterruptSource, Record, SafeWrite, Status, Transfer, Values, literal};
 use rtioc_drivers::ports::Handle;
 use rtioc_rt::pi_mutex::PiMutex;
 use rtioc_stream::{Fault, Request, Routine, Slot};
@@ -50,6 +50,8 @@ pub struct State {
     has_start_value: bool,
     /// What the record's processing waits to have run.
     pub wanted: Option<Routine>,
+    /// Whether that was asked for while the record was held, and so carries its safe value.
+    pub carries_safe_value: bool,
     pub job: Job,
     pub phase: Phase,
     /// Which field this run has stored the record's value in.
@@ -287,6 +289,7 @@ impl Session {
     fn would_write_blindly(&self, state: &mut State) -> bool {
         let is_pini = !self.stream.has_run.load(Ordering::Relaxed) && self.has_pini.get() == Some(&true);
         is_pini
+            && !self.record.is_held()
             && !state.has_start_value
             && state.has_own_format(Routine::Init, |slot| slot.is_input)
             && state.has_own_format(Routine::Main, |slot| !slot.is_input)
@@ -294,7 +297,9 @@ impl Session {
 
     /// Leaves a request for the port thread, with those of the record's values that it will need.
     fn begin(&self, state: &mut State, cycle: &mut Cycle) {
-        let proc = self.proc.get().copied().flatten().filter(|proc| proc.peek() == Some(REINITIALISE));
+        state.carries_safe_value = self.record.is_held();
+        let asks_for_init = |proc: &Channel| proc.peek() == Some(REINITIALISE) && !state.carries_safe_value;
+        let proc = self.proc.get().copied().flatten().filter(asks_for_init);
         let _any_byte_suits = proc.map(|proc| cycle.write_field(proc, Values::UChar(&[0])));
         let Some(Program { machine, .. }) = &state.program else { return };
         let routine = if proc.is_some() && machine.has(Routine::Init) { Routine::Init } else { Routine::Main };
@@ -370,6 +375,21 @@ impl Device for &'static Session {
             self.wake();
         }
         poll
+    }
+
+    fn prepare_safe_write(&self, cycle: &mut Cycle) -> Result<Option<Box<dyn SafeWrite>>, String> {
+        let mut state = self.state.lock();
+        let Some(Program { machine, targets, .. }) = &state.program else { return Ok(None) };
+        if !machine.can_send() {
+            return Err(format!("the protocol `{}` sends nothing", self.link.call.name));
+        }
+        let own: Vec<_> = machine.slots_of(Routine::Main).filter(|&index| targets[index].is_none()).collect();
+        let suits = own.into_iter().all(|index| state.load(index, self.fields, false, cycle));
+        if suits { Ok(None) } else { Err(format!("the protocol `{}` cannot spell the value", self.link.call.name)) }
+    }
+
+    fn hurry(&self) {
+        self.wake();
     }
 
     /// Asked whenever SCAN becomes `I/O Intr`, and never on a real-time thread.

@@ -3,12 +3,13 @@
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
-use rtioc_db::InterruptSource;
+use rtioc_db::{InterruptSource, SafeWrite, Written};
 use rtioc_drivers::vme::{Bus, Wiring};
 use rtioc_drivers::{Fault, Swap, Width, Window};
 
 use super::description::{Bank, Description, Write};
 use crate::Cards;
+use crate::safe_write::RegisterWrite;
 
 /// Time for an ADC to convert each channel once, before its memory is believed.
 const SETTLING: Duration = Duration::from_millis(10);
@@ -21,6 +22,32 @@ pub(super) struct Board {
     pub source: Option<&'static InterruptSource>,
     /// False from a bus error until the card has been set up again: one that is back answers, but with nonsense.
     is_ready: AtomicBool,
+}
+
+/// Some bits for register `index` of a bank.
+#[derive(Clone, Copy)]
+pub(super) struct BankWrite {
+    pub index: u32,
+    pub mask: u64,
+    pub bits: u64,
+}
+
+/// The writes of one safe value.
+pub(super) struct BoardReplay {
+    pub board: &'static Board,
+    pub bank: Bank,
+    pub writes: Vec<BankWrite>,
+}
+
+impl SafeWrite for BoardReplay {
+    fn write(&self) -> Written {
+        let write = |&BankWrite { index, mask, bits }: &BankWrite| {
+            let apply =
+                |window: &Window, offset| Ok(RegisterWrite { offset, width: self.bank.width, mask, bits }.apply(window));
+            self.board.access(&self.bank, index, apply).unwrap_or(Written::Failed)
+        };
+        self.writes.iter().map(write).max().unwrap_or(Written::Done)
+    }
 }
 
 impl Board {
@@ -60,10 +87,9 @@ impl Board {
         self.access(bank, index, |window, offset| window.read(offset, bank.width))
     }
 
-    /// Sets the bits of `mask` in register `index` of a bank.
     #[inline]
-    pub fn modify(&self, bank: &Bank, index: u32, mask: u64, value: u64) -> Result<(), Fault> {
-        self.access(bank, index, |window, offset| window.modify(offset, bank.width, mask, value))
+    pub fn modify(&self, bank: &Bank, BankWrite { index, mask, bits }: BankWrite) -> Result<(), Fault> {
+        self.access(bank, index, |window, offset| window.modify(offset, bank.width, mask, bits))
     }
 
     /// Notices a card that has gone, and sets up one that has come. Not for real-time threads.

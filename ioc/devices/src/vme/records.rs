@@ -3,10 +3,10 @@
 use std::task::Poll;
 
 use rtioc_db::records::{Ai, Ao, Bi, BitField, Bo, Mbbi, MbbiDirect, Mbbo, MbboDirect};
-use rtioc_db::{Cycle, Declared, Device, Failed, Field, InterruptSource, RecordType, Status, Transfer, literal};
+use rtioc_db::{Cycle, Declared, Device, Failed, Field, InterruptSource, RecordType, SafeWrite, Status, Transfer, literal};
 use rtioc_drivers::Fault;
 
-use super::board::Board;
+use super::board::{BankWrite, Board, BoardReplay};
 use super::description::{Bank, Signals};
 
 /// A signal of a card. There is no board when files are only checked.
@@ -34,6 +34,16 @@ pub(super) trait OnCard: RecordType + Declared {
         true
     }
 
+    /// Whether the card can put out the record's value as it is.
+    fn is_in_range(&self, _signal: &Signal) -> bool {
+        true
+    }
+
+    /// What an output writes.
+    fn writes(&self, _signal: &Signal) -> impl Iterator<Item = BankWrite> {
+        std::iter::empty()
+    }
+
     fn transfer(&self, signal: &Signal) -> Result<(), Fault>;
 }
 
@@ -56,6 +66,15 @@ impl<R: OnCard> Device for Bound<R> {
             None => literal!("Not a number"),
         };
         Poll::Ready(Err(cycle.fail(if is_output { Status::Write } else { Status::Read }, Some(message))))
+    }
+
+    fn prepare_safe_write(&self, _: &mut Cycle) -> Result<Option<Box<dyn SafeWrite>>, String> {
+        let (fields, signal) = (self.fields, &self.signal);
+        if !fields.is_in_range(signal) {
+            return Err(format!("the value is beyond the card's counts, 0 to {}", signal.full_scale()));
+        }
+        let writes = fields.writes(signal).collect();
+        Ok(signal.board.map(|board| Box::new(BoardReplay { board, bank: signal.bank, writes }) as Box<dyn SafeWrite>))
     }
 
     fn interrupt_source(&self) -> Option<&'static InterruptSource> {
@@ -107,11 +126,12 @@ impl Signal {
         Ok(())
     }
 
-    fn write_bits(&self, mask: &Field<u32>, word: &Field<u32>, readback: &Field<u32>) -> Result<(), Fault> {
-        for (index, shift, part) in self.registers(mask.get()) {
-            self.board()?.modify(&self.bank, index, part, (word.get() >> shift).into())?;
-        }
-        self.read_bits(mask, readback)
+    fn bit_writes(&self, mask: u32, word: u32) -> impl Iterator<Item = BankWrite> {
+        self.registers(mask).map(move |(index, shift, mask)| BankWrite { index, mask, bits: (word >> shift).into() })
+    }
+
+    fn write(&self, mut writes: impl Iterator<Item = BankWrite>) -> Result<(), Fault> {
+        writes.try_for_each(|write| self.board()?.modify(&self.bank, write))
     }
 
     fn first_bits(&self, mask: &Field<u32>, word: &Field<u32>, readback: &Field<u32>) -> Option<Transfer> {
@@ -150,11 +170,19 @@ impl OnCard for Ao {
         !self.oval.get().is_nan()
     }
 
-    fn transfer(&self, signal: &Signal) -> Result<(), Fault> {
+    fn is_in_range(&self, signal: &Signal) -> bool {
+        (0..=signal.full_scale()).contains(&self.raw.rval.get())
+    }
+
+    fn writes(&self, signal: &Signal) -> impl Iterator<Item = BankWrite> {
         let count = self.raw.rval.get().clamp(0, signal.full_scale());
         // Subtracting the offset extends the sign to the whole register.
         let count = count - (i32::from(signal.bank.is_signed) << (signal.bank.bits - 1));
-        signal.board()?.modify(&signal.bank, signal.number, u64::MAX, count as u64)
+        std::iter::once(BankWrite { index: signal.number, mask: u64::MAX, bits: count as u64 })
+    }
+
+    fn transfer(&self, signal: &Signal) -> Result<(), Fault> {
+        signal.write(self.writes(signal))
     }
 }
 
@@ -183,8 +211,13 @@ impl OnCard for Bo {
         signal.first_bits(&self.bit.states.mask, &self.bit.raw.rval, &self.bit.readback.rbv)
     }
 
+    fn writes(&self, signal: &Signal) -> impl Iterator<Item = BankWrite> {
+        signal.bit_writes(self.bit.states.mask.get(), self.bit.raw.rval.get())
+    }
+
     fn transfer(&self, signal: &Signal) -> Result<(), Fault> {
-        signal.write_bits(&self.bit.states.mask, &self.bit.raw.rval, &self.bit.readback.rbv)
+        signal.write(self.writes(signal))?;
+        signal.read_bits(&self.bit.states.mask, &self.bit.readback.rbv)
     }
 }
 
@@ -219,8 +252,13 @@ macro_rules! field_output {
                 signal.first_bits(&self.bits.mask, &self.$($rval).+, &self.readback.rbv)
             }
 
+            fn writes(&self, signal: &Signal) -> impl Iterator<Item = BankWrite> {
+                signal.bit_writes(self.bits.mask.get(), self.$($rval).+.get())
+            }
+
             fn transfer(&self, signal: &Signal) -> Result<(), Fault> {
-                signal.write_bits(&self.bits.mask, &self.$($rval).+, &self.readback.rbv)
+                signal.write(self.writes(signal))?;
+                signal.read_bits(&self.bits.mask, &self.readback.rbv)
             }
         }
     };

@@ -75,7 +75,7 @@ impl Channel {
 
     pub fn remove(&mut self, link: &Arc<Link>, context: &Context) {
         for Entry { link, waiting, .. } in self.entries.extract_if(.., |entry| Arc::ptr_eq(&entry.link, link)) {
-            waiting.iter().chain(&link.take_put()).for_each(|put| finish(&link, put, context));
+            waiting.iter().chain(&link.take_put()).for_each(|put| finish(&link, put, true, context));
         }
     }
 
@@ -98,11 +98,11 @@ impl Channel {
         for (link, put) in self.flight.take().into_iter().flatten() {
             match self.entries.iter_mut().find(|entry| Arc::ptr_eq(&entry.link, &link) && entry.waiting.is_none()) {
                 Some(entry) => (self.flush, entry.waiting) = (Some(put.sequence), Some(put)),
-                None => finish(&link, &put, context),
+                None => finish(&link, &put, true, context),
             }
         }
         for Entry { link, waiting, .. } in &mut self.entries {
-            waiting.take_if(|_| !link.settings.retries).inspect(|lost| finish(link, lost, context));
+            waiting.take_if(|_| !link.settings.retries).inspect(|lost| finish(link, lost, true, context));
         }
     }
 
@@ -252,7 +252,7 @@ impl Channel {
             if let Err(cause) = &status {
                 context.complain(&link, cause);
             }
-            finish(&link, &put, context);
+            finish(&link, &put, status.is_err(), context);
         }
         Ok(())
     }
@@ -332,8 +332,11 @@ impl Context {
 }
 
 /// Resumes a record that waits for this put.
-fn finish(link: &Link, put: &Outgoing, context: &Context) {
+fn finish(link: &Link, put: &Outgoing, has_failed: bool, context: &Context) {
     if put.completes {
+        if has_failed {
+            link.completions.fail(put.ticket);
+        }
         link.completions.end(put.ticket);
         context.db.complete(link.record);
     }

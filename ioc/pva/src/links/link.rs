@@ -181,6 +181,10 @@ impl LinkSupport for Link {
         self.completions.is_pending()
     }
 
+    fn has_put_failed(&self) -> bool {
+        self.completions.has_failed()
+    }
+
     fn forward(&self, cycle: &mut Cycle) {
         if self.put(None, false).is_err() {
             cycle.raise(Status::Link, Severity::Invalid);
