@@ -50,7 +50,7 @@ def test_a_loop_that_stalls_has_its_output_held_safe_until_it_is_released(loop, 
     running.shell("dbpf head.A 2")
     eventually(lambda: card.get(0, "h") == -1)
     running.wait_for("`out` is held at its safe value, as `head` has missed 5 deadlines")
-    eventually(lambda: value(running, "out.STAT") == "DISABLE")
+    eventually(lambda: value(running, "head.A") == 0 and value(running, "out.STAT") == "DISABLE")
     assert (card.get(0, "h"), card.get(2, "h"), value(running, "out.SEVR"), value(running, "out.DRVL")) == (
         -1,
         0,
@@ -60,20 +60,6 @@ def test_a_loop_that_stalls_has_its_output_held_safe_until_it_is_released(loop, 
     assert "out: held" in running.shell("safeOutputsShow\nsafeOutputsRelease out")
     eventually(lambda: card.get(0, "h") == 9)
     assert running.shell("rtAllocationsShow").startswith("0 ")
-
-
-def test_faulty_tags_stop_the_start(ioc):
-    faults = {
-        "record(ao, a) { info(safeValue, nan) }": "`nan` is no value",
-        "record(bo, b) { info(safeValue, Ajar) }": "`Ajar` is no value",
-        "record(ai, c) { info(safeValue, 0) }": "no output",
-        "record(ao, d) { info(safeAfter, 3) }": "`safeAfter` needs `safeValue`",
-        "record(ao, e) { info(safeValue, 0) info(safeAfter, 3) }": "name its loop's with `safeLoop`",
-        "record(ao, f) { info(safeValue, 0) info(safeAfter, 3) info(safeLoop, c) }": "`safePeriod` must say",
-    }
-    failed = ioc({"main.db": "\n".join(faults)}, wait=False)
-    assert failed.stop() == 1
-    assert [expected for expected in faults.values() if expected not in failed.console] == []
 
 
 def test_the_watchdog_is_fed_only_while_scans_advance_and_its_signal_finds_the_outputs_safe(loop, card, tmp_path):

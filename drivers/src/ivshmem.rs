@@ -5,7 +5,6 @@
 
 mod client;
 mod server;
-mod wire;
 
 pub use client::{ConnectError, connect};
 pub use server::Server;

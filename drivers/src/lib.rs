@@ -13,6 +13,7 @@ pub mod vfio;
 pub mod vme;
 
 mod device;
+mod fd_passing;
 mod interrupt;
 mod window;
 

@@ -141,6 +141,12 @@ impl Function {
         }
     }
 
+    /// Whether VFIO can reset it: by a means of its own, or with the bus of the bridge that it is behind.
+    #[doc(hidden)]
+    pub fn can_be_reset(&self) -> bool {
+        self.folder.join("reset").exists() || self.folder.join("../secondary_bus_number").exists()
+    }
+
     /// The size of a BAR that can be mapped.
     pub(crate) fn bar_size(&self, bar: u8) -> Result<usize, String> {
         let bars = self.memory_bars();

@@ -5,6 +5,8 @@
 
 mod handle;
 mod ioctl;
+#[doc(hidden)]
+pub mod keeper;
 mod vectors;
 
 use std::collections::BTreeMap;
@@ -55,7 +57,7 @@ pub struct Card {
 }
 
 impl Card {
-    /// Opens the card that `selector` means, or shares it if it is open. The kernel resets it if it can.
+    /// Opens the card that `selector` means, or shares it if it is open. The kernel resets it, unless it was kept.
     pub fn open(selector: &Selector) -> Result<Arc<Self>, String> {
         Self::of(&Tree::system().find(selector)?)
     }
@@ -134,6 +136,20 @@ impl Card {
         Ok(self.device_of(name, window))
     }
 
+    /// Sets whether the [`keeper`] holds the card open after this process, so that the kernel does not reset it.
+    /// An error says why it does not yet; a keeper that starts later still gets it.
+    #[doc(hidden)]
+    pub fn keep_open(&self, is_wanted: bool) -> io::Result<()> {
+        let mut state = self.state.lock();
+        state.is_kept = is_wanted;
+        match &mut state.handle {
+            Some(handle) if is_wanted => return handle.keep(),
+            Some(handle) => handle.stop_keeping(),
+            None => {}
+        }
+        Ok(())
+    }
+
     fn device_of(self: &Arc<Self>, name: &str, window: Window) -> Device {
         Device::new(name, window, Some(self.clone()), Arc::clone(&self.connection))
     }
@@ -146,9 +162,12 @@ impl Card {
                 self.let_go(why);
             }
         } else if self.take_request(WATCH_MS.into()) {
+            self.state.lock().handle.iter_mut().for_each(Handle::stop_keeping);
             self.let_go("the kernel has asked for it back".to_owned());
         } else if self.state.lock().bars.values().any(Window::is_lost) {
             self.let_go("an access to it has faulted".to_owned());
+        } else if let State { is_kept: true, handle: Some(handle), .. } = &mut *self.state.lock() {
+            _ = handle.keep();
         }
     }
 
@@ -173,7 +192,7 @@ impl Card {
             return Err(format!("another model of card is at {address}: put back a {vendor:04x}:{device:04x}"));
         }
         self.take_request(PollTimeout::ZERO); // One that was repeated has been met.
-        let State { handle, bars, buffers, vectors } = &mut *self.state.lock();
+        let State { handle, bars, buffers, vectors, .. } = &mut *self.state.lock();
         let handle = handle.insert(Handle::open(&function, &self.request)?);
         buffers.iter().try_for_each(|buffer| handle.map_dma(&buffer.pages, buffer.iova))?;
         vectors.enable(handle).map_err(|cause| format!("its interrupts cannot be enabled: {cause}"))?;
@@ -217,6 +236,8 @@ struct State {
     bars: BTreeMap<u8, Window>,
     buffers: Vec<Buffer>,
     vectors: Vectors,
+    /// Whether the keeper should have it.
+    is_kept: bool,
 }
 
 /// Mapped twice, so that the IOMMU's whole pages stay while the window is withdrawn.

@@ -93,6 +93,12 @@ impl Bus {
         Ok(Window::through(cycles, region.bytes as usize).swapped(Swap::ALL))
     }
 
+    /// The bridge, if VFIO has it.
+    #[doc(hidden)]
+    pub fn card(&self) -> Option<&Arc<crate::vfio::Card>> {
+        self.card.as_ref()
+    }
+
     /// The route, each window in use, and the counts of interrupts, a line each.
     pub fn report(&self) -> Vec<String> {
         let live: Vec<_> = self.outbound.lock().iter().filter_map(Weak::upgrade).collect();

@@ -15,7 +15,8 @@ use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr};
 use rtioc_rt::thread::{self, Class, Spec};
 
-use super::{MAX_BYTES, MAX_VECTORS, MEMORY, VERSION, wire};
+use super::{MAX_BYTES, MAX_VECTORS, MEMORY, VERSION};
+use crate::fd_passing;
 use crate::device::{Bus, Connection};
 use crate::{Device, Interrupt, InterruptError, Waker, Window};
 
@@ -71,7 +72,7 @@ fn open(path: &Path) -> io::Result<UnixStream> {
 
 fn handshake(socket: &UnixStream) -> io::Result<(i64, OwnedFd)> {
     let deadline = Instant::now() + HANDSHAKE_TIME;
-    let next = || wire::receive(socket, Some(deadline));
+    let next = || fd_passing::receive(socket, Some(deadline));
     let (version, _) = next()?;
     if version != VERSION {
         return Err(io::Error::other(format!("the server speaks version {version} of the protocol, not {VERSION}")));
@@ -159,7 +160,7 @@ impl Session {
     fn follow_server(&self, socket: &UnixStream, own_id: i64) -> io::Result<Infallible> {
         loop {
             // News of other peers is read and dropped: the IOC interrupts nobody.
-            if let (id, Some(event)) = wire::receive(socket, None)?
+            if let (id, Some(event)) = fd_passing::receive(socket, None)?
                 && id == own_id
             {
                 self.add_vector(event)?;

@@ -17,7 +17,8 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 use rtioc_rt::pi_mutex::PiMutex;
 use rtioc_rt::thread::{self, Class, Spec};
 
-use super::{MAX_BYTES, MAX_VECTORS, MEMORY, VERSION, wire};
+use super::{MAX_BYTES, MAX_VECTORS, MEMORY, VERSION};
+use crate::fd_passing;
 use crate::Window;
 
 /// Shares memory and interrupt vectors with one IOC after another. The memory outlasts each of them.
@@ -104,11 +105,11 @@ impl Card {
         let events: Arc<[EventFd]> = (0..self.vectors).map(|_| new_event()).collect::<nix::Result<_>>()?;
         *self.events.lock() = Some(Arc::clone(&events));
         ioc.set_write_timeout(Some(PATIENCE))?;
-        wire::send(ioc, VERSION, None)?;
-        wire::send(ioc, IOC_ID, None)?;
-        wire::send(ioc, MEMORY, Some(self.memory.as_fd()))?;
-        wire::send(ioc, CARD_ID, Some(new_event()?.as_fd()))?; // The card is a peer too, though it never listens.
-        events.iter().try_for_each(|event| wire::send(ioc, IOC_ID, Some(event.as_fd())))?;
+        fd_passing::send(ioc, VERSION, None)?;
+        fd_passing::send(ioc, IOC_ID, None)?;
+        fd_passing::send(ioc, MEMORY, Some(self.memory.as_fd()))?;
+        fd_passing::send(ioc, CARD_ID, Some(new_event()?.as_fd()))?; // The card is a peer too, though it never listens.
+        events.iter().try_for_each(|event| fd_passing::send(ioc, IOC_ID, Some(event.as_fd())))?;
         // Clients never speak, so anything to read is the end.
         self.wait_unless_stopped(ioc.as_fd());
         Ok(())

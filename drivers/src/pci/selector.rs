@@ -23,6 +23,11 @@ impl Address {
         let (device, function) = (hex(device).filter(|&n| n < 32)?, hex(function).filter(|&n| n < 8)?);
         Some(Self { domain: hex(domain)?, bus: hex(bus)?, device, function })
     }
+
+    /// A number that no other address has.
+    pub(crate) fn number(self) -> i64 {
+        i64::from(self.domain) << 24 | i64::from(u32::from_be_bytes([0, self.bus, self.device, self.function]))
+    }
 }
 
 impl fmt::Display for Address {

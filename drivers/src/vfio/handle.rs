@@ -5,7 +5,6 @@ use std::ffi::CString;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::{Arc, Weak};
 
@@ -13,15 +12,11 @@ use memmap2::MmapRaw;
 use nix::errno::Errno;
 use nix::sys::resource::{Resource, getrlimit};
 use rtioc_rt::pi_mutex::PiMutex;
-use vfio_bindings::bindings::vfio::{VFIO_PCI_CONFIG_REGION_INDEX, VFIO_PCI_REQ_IRQ_INDEX, VFIO_REGION_INFO_FLAG_MMAP};
+use vfio_bindings::bindings::vfio::{VFIO_PCI_REQ_IRQ_INDEX, VFIO_REGION_INFO_FLAG_MMAP};
 
+use super::keeper::Loan;
 use super::{DRIVER, ioctl, require_iommu};
 use crate::pci::{self, Function, failure};
-
-/// The command register's bit that lets the card answer at its BARs.
-const MEMORY_SPACE: u16 = 1 << 1;
-/// The one that lets it write to memory, as DMA and MSI do.
-const BUS_MASTER: u16 = 1 << 2;
 
 /// An open device. The kernel has it back once this is dropped and its BARs are unmapped.
 #[derive(Debug)]
@@ -31,6 +26,8 @@ pub struct Handle {
     /// The IOVA and size of each buffer. The container may outlive this device, for another of its group.
     mapped: Vec<(u64, usize)>,
     group: Arc<Group>,
+    /// The loan under which the keeper has been given the device.
+    kept_by: Weak<Loan>,
 }
 
 impl Handle {
@@ -52,8 +49,9 @@ impl Handle {
         let device = ioctl::open_device(&group.file, &name).map_err(|cause| failed(cause.into()))?;
         ioctl::enable_vectors(&device, VFIO_PCI_REQ_IRQ_INDEX, &[request.as_raw_fd()])
             .map_err(|cause| failed(cause.into()))?;
-        let handle = Self { device: Arc::new(device), function: function.clone(), mapped: Vec::new(), group };
-        handle.command(MEMORY_SPACE).map_err(failed)?;
+        let (device, function) = (Arc::new(device), function.clone());
+        let handle = Self { device, function, mapped: Vec::new(), group, kept_by: Weak::new() };
+        ioctl::update_command(&handle.device, |bits| bits | ioctl::MEMORY_SPACE).map_err(failed)?;
         Ok(handle)
     }
 
@@ -70,7 +68,7 @@ impl Handle {
     }
 
     pub fn become_bus_master(&self) -> io::Result<()> {
-        self.command(BUS_MASTER)
+        ioctl::update_command(&self.device, |bits| bits | ioctl::BUS_MASTER)
     }
 
     pub fn map_dma(&mut self, memory: &MmapRaw, iova: u64) -> Result<(), String> {
@@ -89,11 +87,29 @@ impl Handle {
         self.become_bus_master().map_err(|cause| format!("cannot let the card write to memory: {cause}"))
     }
 
-    /// Sets `bits` in the command register.
-    fn command(&self, bits: u16) -> io::Result<()> {
-        let (register, mut old) = (ioctl::region(&self.device, VFIO_PCI_CONFIG_REGION_INDEX)?.offset + 4, [0; 2]);
-        self.device.read_exact_at(&mut old, register)?;
-        self.device.write_all_at(&(u16::from_le_bytes(old) | bits).to_le_bytes(), register)
+    /// Has the keeper hold the device open, even one that has started since the last call.
+    pub fn keep(&mut self) -> io::Result<()> {
+        let Group { number, file, container, loan } = &*self.group;
+        let mut loan = loan.lock();
+        let standing = match loan.take().filter(|loan| !loan.is_void()) {
+            Some(standing) => standing,
+            None => Arc::new(Loan::ask(*number)?.0),
+        };
+        let loan = loan.insert(standing);
+        if !Weak::ptr_eq(&self.kept_by, &Arc::downgrade(loan)) {
+            loan.keep(self.function.address, [&self.device, container, file])?;
+            self.kept_by = Arc::downgrade(loan);
+        }
+        Ok(())
+    }
+
+    /// Has the keeper close the device, whichever IOC had it kept.
+    pub fn stop_keeping(&mut self) {
+        self.kept_by = Weak::new();
+        if let Some(loan) = &*self.group.loan.lock() {
+            // A keeper that does not answer has gone, and has closed it.
+            _ = loan.close(self.function.address);
+        }
     }
 }
 
@@ -108,8 +124,11 @@ impl Drop for Handle {
 /// An IOMMU group in a container of its own, so that a card reaches no other group's buffers.
 #[derive(Debug)]
 struct Group {
+    number: u32,
     file: File,
     container: File,
+    /// `None` while there is no keeper.
+    loan: PiMutex<Option<Arc<Loan>>>,
 }
 
 impl Group {
@@ -121,6 +140,18 @@ impl Group {
         if let Some(group) = open.get(&number).and_then(Weak::upgrade) {
             return Ok(group);
         }
+        let (loan, kept) = match Loan::ask(number) {
+            Ok((loan, kept)) => (Some(Arc::new(loan)), kept),
+            Err(_) => (None, None),
+        };
+        let [container, file] = kept.map_or_else(|| Self::open_files(number, function), Ok)?;
+        let group = Arc::new(Self { number, file, container, loan: PiMutex::new(loan) });
+        open.insert(number, Arc::downgrade(&group));
+        Ok(group)
+    }
+
+    /// The container and the group.
+    fn open_files(number: u32, function: &Function) -> Result<[File; 2], String> {
         let (container, file) = (open_node("vfio")?, open_node(&number.to_string())?);
         if ioctl::is_viable(&file) != Ok(true) {
             let blockers = function.group_blockers();
@@ -138,9 +169,7 @@ impl Group {
             };
             format!("VFIO cannot use the IOMMU for group {number} ({}): {cure}", cause.desc())
         })?;
-        let group = Arc::new(Self { file, container });
-        open.insert(number, Arc::downgrade(&group));
-        Ok(group)
+        Ok([container, file])
     }
 }
 
@@ -148,7 +177,7 @@ fn open_node(name: &str) -> Result<File, String> {
     let path = Path::new("/dev/vfio").join(name);
     pci::open(&path).map_err(|cause| match cause.kind() {
         io::ErrorKind::ResourceBusy => {
-            format!("another process has {}: stop it, as a group has one owner", path.display())
+            format!("another process has {}: stop it, as a group has one owner (a keeper lends only to its group)", path.display())
         }
         io::ErrorKind::NotFound => {
             format!("there is no {}: run `modprobe {DRIVER}`, or pass it into the container", path.display())

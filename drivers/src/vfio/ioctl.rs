@@ -3,11 +3,18 @@
 
 use std::ffi::{CStr, c_int};
 use std::fs::File;
+use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, RawFd};
+use std::os::unix::fs::FileExt;
 
 use memmap2::MmapRaw;
 use nix::errno::Errno;
 use vfio_bindings::bindings::vfio::*;
+
+/// The command register's bit that lets the card answer at its BARs.
+pub const MEMORY_SPACE: u16 = 1 << 1;
+/// The one that lets it write to memory, as DMA and MSI do.
+pub const BUS_MASTER: u16 = 1 << 2;
 
 pub fn is_viable(group: &File) -> nix::Result<bool> {
     let mut status = vfio_group_status { argsz: size::<vfio_group_status>(), flags: 0 };
@@ -75,8 +82,23 @@ pub fn map_dma(container: &File, memory: &MmapRaw, iova: u64) -> nix::Result<()>
 }
 
 pub fn unmap_dma(container: &File, iova: u64, bytes: usize) -> nix::Result<()> {
+    unmap(container, 0, iova, bytes)
+}
+
+pub fn unmap_all_dma(container: &File) -> nix::Result<()> {
+    unmap(container, VFIO_DMA_UNMAP_FLAG_ALL, 0, 0)
+}
+
+/// Changes the device's command register.
+pub fn update_command(device: &File, change: impl FnOnce(u16) -> u16) -> io::Result<()> {
+    let (register, mut old) = (region(device, VFIO_PCI_CONFIG_REGION_INDEX)?.offset + 4, [0; 2]);
+    device.read_exact_at(&mut old, register)?;
+    device.write_all_at(&change(u16::from_le_bytes(old)).to_le_bytes(), register)
+}
+
+fn unmap(container: &File, flags: u32, iova: u64, bytes: usize) -> nix::Result<()> {
     let argsz = size::<vfio_iommu_type1_dma_unmap>();
-    let mut unmap = vfio_iommu_type1_dma_unmap { argsz, iova, size: bytes as u64, ..Default::default() };
+    let mut unmap = vfio_iommu_type1_dma_unmap { argsz, flags, iova, size: bytes as u64, ..Default::default() };
     // SAFETY: as in `is_viable`.
     unsafe { call(container, IOMMU_UNMAP_DMA, &raw mut unmap) }.map(drop)
 }

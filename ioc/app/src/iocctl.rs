@@ -86,6 +86,8 @@ enum Action {
     /// List the PCI cards, with their drivers and IOMMU groups
     Devices,
     Bind(devices::BindOptions),
+    /// Keep VFIO cards that have safe outputs open between IOCs, so that the kernel does not reset them
+    Keep,
     /// As root, put the kernel's interrupt threads beside those of an unprivileged IOC
     Steer,
     /// Run a PID loop against a simulated plant, on loopback
@@ -162,6 +164,7 @@ fn run(application: Application, options: &Options) -> Result<(), Trouble> {
         Action::Steer => devices::steer(options),
         Action::Devices => devices::list(options),
         Action::Bind(options) => devices::bind(options).map_err(failed),
+        Action::Keep => Err(failed(devices::keep())),
         Action::Demo => demo::run().map_err(failed),
         Action::Plant(options) => plant::run(options).map_err(failed),
         Action::Makebpt(options) => makebpt::run(options).map_err(Trouble::Failed),

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rtioc_db::Database;
 use rtioc_drivers::pci::{self, Selector, Tree};
-use rtioc_drivers::{Device, Register, Width, Window};
+use rtioc_drivers::{Device, Register, Width, Window, vfio};
 use rtioc_rt::poison::lock;
 use rtioc_syntax::suggest;
 
@@ -28,6 +28,7 @@ pub struct Card {
     /// The first window of the same card to be named, which has the vectors of all.
     elder: Option<&'static Card>,
     has_partial_writers: AtomicBool,
+    has_safe_outputs: AtomicBool,
     is_stand_in: bool,
 }
 
@@ -113,6 +114,12 @@ impl Cards {
         self.vectors().into_iter().filter_map(|vector| vector.favour(&threads).err()).collect()
     }
 
+    /// The cards that VFIO has, and whether each has safe outputs.
+    pub fn on_vfio(&self) -> Vec<(Arc<vfio::Card>, bool)> {
+        let of = |card: &Card| Some((vfio::Card::behind(&card.device)?, card.has_safe_outputs.load(Relaxed)));
+        self.all().into_iter().filter(|card| card.elder.is_none()).filter_map(of).collect()
+    }
+
     /// Tells the interrupt threads that the database now runs.
     pub fn resume(&self) {
         self.vectors().into_iter().for_each(Vector::resume);
@@ -146,6 +153,10 @@ impl Card {
         self.is_stand_in
     }
 
+    pub(crate) fn add_safe_output(&self) {
+        self.elder.unwrap_or(self).has_safe_outputs.store(true, Relaxed);
+    }
+
     /// Notes that some output changes only part of a register, so that every write must take the window's lock.
     pub(crate) fn add_partial_writer(&self) {
         self.has_partial_writers.store(true, Relaxed);
@@ -163,9 +174,8 @@ impl Card {
         is_stand_in: bool,
     ) -> &'static Self {
         let elder = cards.values().copied().find(|card| card.elder.is_none() && card.device.shares_card_with(&device));
-        let has_partial_writers = AtomicBool::new(false);
-        let card =
-            Box::leak(Box::new(Self { device, vectors: Mutex::default(), elder, has_partial_writers, is_stand_in }));
+        let (vectors, has_partial_writers, has_safe_outputs) = Default::default();
+        let card = Box::leak(Box::new(Self { device, vectors, elder, has_partial_writers, has_safe_outputs, is_stand_in }));
         cards.insert(name.to_owned(), card);
         card
     }

@@ -121,6 +121,7 @@ impl<R: RecordType> Device for Bound<R> {
 
     fn prepare_safe_write(&self, _: &mut Cycle) -> Result<Option<Box<dyn SafeWrite>>, String> {
         let write = self.write.ok_or("the device only reads")?;
+        self.word.card.add_safe_output();
         let replay = self.word.record(|word| write(self.fields, word));
         Ok(Some(Box::new(replay.map_err(|_| "the value does not fit in the register")?)))
     }

@@ -1,6 +1,9 @@
 //! iocBuild, iocRun and iocPause.
 
+use std::sync::Arc;
+
 use rtioc_db::{Database, RunState};
+use rtioc_drivers::vfio;
 use rtioc_rt::clock::Clock;
 use rtioc_rt::poison::lock;
 use rtioc_rt::thread::Policy;
@@ -120,6 +123,7 @@ impl Ioc {
         if ending::is_requested() {
             ending::sleep_for_ever();
         }
+        warnings.extend(self.keep_cards_open());
         db.start().map_err(no_thread)?;
         if let Some(prefix) = self.stats_prefix.get() {
             pvs::start(db, self.cards, self.ports, prefix).map_err(no_thread)?;
@@ -145,6 +149,21 @@ impl Ioc {
             return Err(shortfalls.into_iter().map(Diagnostic::error).chain([refusal]).collect());
         }
         Ok(shortfalls.into_iter().map(Diagnostic::warning).chain(warnings).collect())
+    }
+
+    /// The reset that VFIO gives a card when it closes would undo its safe outputs. Any other card still gets it.
+    fn keep_cards_open(&self) -> Vec<Diagnostic> {
+        let bridge = self.vme.bus().ok().and_then(|bus| bus.card().cloned());
+        let bridge = bridge.map(|bridge| (bridge, !self.safety.outputs().is_empty()));
+        let keep = |(card, has_safe_outputs): (Arc<vfio::Card>, bool)| {
+            let function = card.function();
+            let cause = card.keep_open(has_safe_outputs && function.can_be_reset()).err()?;
+            let address = function.address;
+            let warning = format!("{address} will be reset when this IOC ends, which undoes its safe outputs");
+            let hint = format!("start rtioc-keeper.service or `iocctl keep` ({}: {cause})", vfio::keeper::SOCKET);
+            Some(Diagnostic::warning(warning).hint(hint))
+        };
+        self.cards.on_vfio().into_iter().chain(bridge).filter_map(keep).collect()
     }
 
     fn lock_memory(&self) -> Result<(), String> {

@@ -81,3 +81,9 @@ pub fn bind(options: &BindOptions) -> Result<(), String> {
     }
     Ok(())
 }
+
+/// Returns only if it cannot go on, with the reason.
+pub(super) fn keep() -> String {
+    let Err(cause) = vfio::keeper::serve();
+    format!("cannot keep cards at {}: {cause}", vfio::keeper::SOCKET)
+}

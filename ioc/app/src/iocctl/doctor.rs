@@ -4,6 +4,8 @@ use std::fs;
 use std::path::PathBuf;
 
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
+use rtioc_drivers::pci::{Function, Tree};
+use rtioc_drivers::vfio;
 use rtioc_rt::thread::parse_cpu_list;
 use serde::{Deserialize, Serialize};
 
@@ -43,7 +45,7 @@ pub(super) fn run(options: &Options) -> Result<(), Trouble> {
 }
 
 pub(super) fn findings() -> Vec<Finding> {
-    let of_process = [("limits", limits()), ("io_uring", io_uring())];
+    let of_process = [("limits", limits()), ("io_uring", io_uring()), ("card resets", card_resets())];
     let verdicts = Host { root: "/".into() }.examine().into_iter().chain(of_process);
     verdicts
         .map(|(check, (finding, cure))| Finding { check: check.into(), ok: cure.is_none(), finding, cure })
@@ -225,6 +227,19 @@ fn io_uring() -> Verdict {
         Err(why) => why
             .split_once("; ")
             .map_or((why.clone(), Some(why.clone())), |(finding, cure)| (finding.to_owned(), Some(cure.to_owned()))),
+    }
+}
+
+fn card_resets() -> Verdict {
+    let is_at_risk = |card: &Function| card.driver.as_deref() == Some(vfio::DRIVER) && card.can_be_reset();
+    let cards = Tree::system().functions().into_iter().filter(is_at_risk);
+    match cards.map(|card| card.address.to_string()).collect::<Vec<_>>().join(", ") {
+        none if none.is_empty() => ("VFIO has no card that it can reset".to_owned(), None),
+        cards if vfio::keeper::is_running() => (format!("the keeper can hold safe outputs on {cards}"), None),
+        cards => (
+            format!("VFIO resets {cards} when an IOC ends, so safe outputs cannot hold there"),
+            Some("systemctl start rtioc-keeper, and run the IOC in the group rtioc".to_owned()),
+        ),
     }
 }
 

@@ -120,6 +120,7 @@ impl<R: OnRegister> Device for Bound<R> {
 
     fn prepare_safe_write(&self, cycle: &mut Cycle) -> Result<Option<Box<dyn SafeWrite>>, String> {
         let Joint { fields, wiring, target, fixed, .. } = &*self.joint;
+        target.card.add_safe_output();
         let Some(offset) = *fixed else {
             let stays_in_copy = target.block.get().is_some() && cycle.record().prio.get() != Priority::High;
             return if stays_in_copy { Err(MOVING_IN_BLOCK.to_owned()) } else { Ok(None) };

@@ -40,6 +40,8 @@ pub(crate) struct Stage {
     is_transferring: Field<bool>,
     /// Whether its fields show the hold.
     is_shown: Field<bool>,
+    /// Whether its alarm says that the device has the value.
+    shows_done: Field<bool>,
 }
 
 /// One of the ways by which a value leaves its record. Only a dfanout has several.
@@ -99,6 +101,7 @@ impl Stage {
             has_sent_unlocked: Field::default(),
             is_transferring: Field::default(),
             is_shown: Field::default(),
+            shows_done: Field::default(),
         }
     }
 
@@ -111,6 +114,7 @@ impl Stage {
         if self.holders.fetch_add(1, SeqCst) != 0 {
             return;
         }
+        self.is_shown.set(false);
         self.has_had_lock.set(false);
         self.has_sent_unlocked.set(false);
         for leg in &self.legs {
@@ -153,9 +157,8 @@ impl Stage {
                 // The loop that had the lock set may have written after we did.
                 self.legs.iter().for_each(|leg| leg.set_step(Step::Due));
             }
-            let was_done = self.delivery() == Delivery::Done;
             self.legs.iter().for_each(|leg| self.advance_leg(leg, lock.is_some(), cycle));
-            if is_first_lock || !self.is_shown.get() || was_done != (self.delivery() == Delivery::Done) {
+            if is_first_lock || !self.is_shown.get() || self.shows_done.get() != (self.delivery() == Delivery::Done) {
                 self.show(cycle);
             }
         });
@@ -356,9 +359,10 @@ impl Stage {
 impl Stage {
     /// Makes the hold the record's alarm, in place of any other.
     pub(in crate::process) fn raise_alarm(&self, cycle: &mut Cycle) -> Failed {
-        let message = match self.delivery() {
-            Delivery::Done => literal!("Held at its safe value"),
-            _ => literal!("Held; the device may not have the value"),
+        self.shows_done.set(self.delivery() == Delivery::Done);
+        let message = match self.shows_done.get() {
+            true => literal!("Held at its safe value"),
+            false => literal!("Held; the device may not have the value"),
         };
         cycle.forget_new_alarm();
         cycle.fail(Status::Disable, Some(message))

@@ -1,4 +1,4 @@
-//! One message: a little-endian 64-bit integer, with at most one descriptor.
+//! One message on a Unix socket: a little-endian 64-bit integer, with at most one descriptor.
 #![allow(unsafe_code)]
 
 use std::io::{self, IoSlice, IoSliceMut};
@@ -11,7 +11,7 @@ use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, s
 
 use crate::interrupt::is_ready;
 
-pub(super) fn send(socket: &UnixStream, value: i64, file: Option<BorrowedFd<'_>>) -> io::Result<()> {
+pub(crate) fn send(socket: &UnixStream, value: i64, file: Option<BorrowedFd<'_>>) -> io::Result<()> {
     let file = file.map(|file| [file.as_raw_fd()]);
     let rights = file.as_ref().map(|file| ControlMessage::ScmRights(file));
     let bytes = value.to_le_bytes();
@@ -19,7 +19,7 @@ pub(super) fn send(socket: &UnixStream, value: i64, file: Option<BorrowedFd<'_>>
     Ok(())
 }
 
-pub(super) fn receive(socket: &UnixStream, deadline: Option<Instant>) -> io::Result<(i64, Option<OwnedFd>)> {
+pub(crate) fn receive(socket: &UnixStream, deadline: Option<Instant>) -> io::Result<(i64, Option<OwnedFd>)> {
     let (mut bytes, mut filled, mut files) = ([0; 8], 0, Vec::new());
     while filled < bytes.len() {
         let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
