@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import signal
 import subprocess
 import time
 from xml.etree import ElementTree
@@ -51,6 +52,17 @@ print(steady, epics.caget("demo:heater"), epics.caget("demo:rt:irq-plant-0:outpu
 """)
     steady, heater, p99 = map(float, seen.split())
     assert steady == 25 and heater == pytest.approx(70, abs=3) and p99 > 0
+
+
+def test_the_plant_keeps_the_safe_value_after_a_hang_up(loop):
+    eventually(lambda: value(loop, "demo:heater") > 10)
+    loop.process.send_signal(signal.SIGHUP)
+    assert loop.process.wait(PATIENCE_S) == 0
+    (loop.folder / "st.cmd").write_text(
+        (loop.folder / "st.cmd").read_text().replace("iocInit", "regDevDisplay plant 0x40 4 4")
+    )
+    loop.restart()
+    assert "0040: 00000000" in loop.console
 
 
 def test_every_pv_of_the_screen_is_in_the_example(loop):

@@ -1,6 +1,7 @@
 """Every kind of device and route, crossed with every way of ending."""
 
 import fcntl
+import json
 import os
 import pty
 import re
@@ -11,7 +12,7 @@ import termios
 
 import pytest
 
-from conftest import BIN_DIR, LOOPBACK, free_port
+from conftest import BIN_DIR, LOOPBACK, free_port, iocctl
 from instruments import Bus, Device, serve, serve_on_pty
 from probes import PATIENCE_S, eventually, register, value
 
@@ -39,6 +40,7 @@ epicsRegisterFunction(mishap);
 PROTOCOL = """Terminator = LF;
 set { out "\\$1 %d"; in "OK"; }
 tell { out "\\$1 %d"; }
+bus { Terminator = ""; out "\\$1 %d"; }
 hog { out "HOG"; wait 200; }
 """
 REMOTE = "record(ao, far_ca) {}\nrecord(ao, far_pva) {}\n"
@@ -65,7 +67,12 @@ ROUTES = [
     ("calcout", "calcout", f"{on('card', '18')} field(CALC, 9) field(ODLY, 0.05)", ""),
     ("stringout", "stringout", f"{on('card', '20 L=4')} field(VAL, 9)", ""),
     ("lso", "lso", f"{on('card', '24 L=4')} field(DOL, {{const: '9'}})", ""),
-    ("aao", "aao", f"{on('card', '28')} field(FTVL, SHORT) field(NELM, 2) field(OMSL, closed_loop) field(DOL, [9, 9])", ""),
+    (
+        "aao",
+        "aao",
+        f"{on('card', '28')} field(FTVL, SHORT) field(NELM, 2) field(OMSL, closed_loop) field(DOL, [9, 9])",
+        "",
+    ),
     ("computed", "longout", f"{on('card', '23+wanted')} {LOOPED}", ""),
     ("mmap", "longout", f"{on('file', '0')} {LOOPED}", ""),
     ("block", "longout", f"{on('block', '0')} {LOOPED}", ""),
@@ -100,11 +107,16 @@ ROUTES = [
     ("pva", "ao", f"field(OUT, {{pva: 'far_pva'}}) {LOOPED}", ""),
     ("tcp", "ao", f"{stream('tcp', 'set(tcp)')} {LOOPED} {LIMITS}", ""),
     ("serial", "longout", f"{stream('tty', 'tell(serial)')} {LOOPED}", ""),
-    ("linked_port", "ao", f'field(OUT, "talker PP") {LOOPED}', f"record(ao, talker) {{ {stream('tcp', 'set(linked_port)')} }}"),
+    (
+        "linked_port",
+        "ao",
+        f'field(OUT, "talker PP") {LOOPED}',
+        f"record(ao, talker) {{ {stream('tcp', 'set(linked_port)')} }}",
+    ),
     ("busy_port", "longout", f"{stream('busy', 'tell(busy_port)')} field(VAL, 9) field(PINI, YES)", ""),
     ("octet", "stringout", "field(DTYP, asynOctetWrite) field(OUT, '@asyn(octet)') field(VAL, 9)", ""),
-    ("prologix", "longout", f"{stream('prologix 5', 'tell(prologix)')} {LOOPED}", ""),
-    ("vxi11", "longout", f"{stream('vxi11 6', 'tell(vxi11)')} {LOOPED}", ""),
+    ("prologix", "longout", f"{stream('prologix 5', 'bus(prologix)')} {LOOPED}", ""),
+    ("vxi11", "longout", f"{stream('vxi11 6', 'bus(vxi11)')} {LOOPED}", ""),
 ]
 # Together they keep their port for much longer than the end waits, and outrank the output.
 HOGS = "".join(
@@ -121,7 +133,9 @@ class Rig:
         self.tcp.replies = {f"{name} {n}": b"OK\n" for name in ("tcp", "linked_port") for n in range(10)}
         tty, _ = serve_on_pty(lambda lines, _: [self.lines.append(line.decode().strip()) for line in lines])
         broadcast = free_port()
-        self.far = ioc({"far.db": REMOTE}, env={"EPICS_PVA_BROADCAST_PORT": str(broadcast), "EPICS_PVAS_SERVER_PORT": "0"})
+        self.far = ioc(
+            {"far.db": REMOTE}, env={"EPICS_PVA_BROADCAST_PORT": str(broadcast), "EPICS_PVAS_SERVER_PORT": "0"}
+        )
         self.env = {"EPICS_CA_ADDR_LIST": f"127.0.0.1:{self.far.port}", "EPICS_PVA_ADDR_LIST": f"127.0.0.1:{broadcast}"}
         database = "record(sub, head) { field(SNAM, mishap) field(SCAN, '.1 second') field(FLNK, step0) }\n"
         database += f"record(ai, wanted) {{ field(VAL, {WORKING}) field(PINI, YES) }}\n{HOGS}"
@@ -129,7 +143,13 @@ class Rig:
             database += f"record({kind}, {name}) {{ {fields} info(safeValue, {SAFE}) {tags} }}\n{behind}\n"
             database += f"record(fanout, step{index}) {{ field(LNK1, {name}) field(FLNK, step{index + 1}) }}\n"
         database += f"record(longout, step{len(ROUTES)}) {{ {on('block', '8')} field(PRIO, HIGH) }}\n"
-        self.files = {"main.db": database, "p.proto": PROTOCOL, "file": bytes(64), "block": bytes(64), "a.req": "ao\nlso\naao"}
+        self.files = {
+            "main.db": database,
+            "p.proto": PROTOCOL,
+            "file": bytes(64),
+            "block": bytes(64),
+            "a.req": "ao\nlso\naao",
+        }
         self.script = f"""on error break
             {card.configure}
             mmapConfigure file 0 64 ./file
@@ -158,18 +178,22 @@ class Rig:
         found |= {name: self.card.get(offset, "B") - ord("0") for name, offset in (("stringout", 20), ("lso", 24))}
         return found | {"mbbo": self.card.get(16, "B") & 15, "mbboDirect": self.card.get(16, "B") >> 4}
 
+    def others_than(self, folder, wanted):
+        outputs = self.outputs(folder)
+        return {name: outputs.get(name) for name, *_ in ROUTES if outputs.get(name) != wanted}
+
     def expect(self, folder, wanted):
         try:
-            eventually(lambda: self.outputs(folder) == {name: wanted for name, *_ in ROUTES})
+            eventually(lambda: self.others_than(folder, wanted) == {})
         finally:
-            print(self.outputs(folder))
+            print("these differ:", self.others_than(folder, wanted))
 
     def expect_end(self, folder, console):
         self.expect(folder, SAFE)
         assert self.card.get(100, "h") == 0, "a simulated output has reached its hardware"
         assert re.findall(r"`(\w+)` may not have got", console) == ["calculation"]
         saved = (folder / "a.sav").read_text().splitlines()[1:4]
-        assert saved == ["ao 9", "lso 9", 'aao @array@ { "9" "9" }'], "a safe value is no setting"
+        assert saved == ["ao.VAL 9", "lso.VAL 9", 'aao.VAL @array@ { "9" "9" }'], "a safe value is no setting"
 
 
 FILES = {"mmap": "file", "block": "block"}
@@ -196,6 +220,14 @@ def start(ioc, make_rig):
 def tell(running, line):
     running.process.stdin.write(f"{line}\n".encode())
     running.process.stdin.flush()
+
+
+def report(running, name):
+    return json.loads(iocctl("--ioc", str(running.process.pid), "--json", name).stdout)
+
+
+def alarms(running):
+    return {alarm["record"]: alarm for alarm in report(running, "alarms")}
 
 
 REQUESTS = [signal.SIGINT, signal.SIGTERM, signal.SIGHUP]
@@ -236,7 +268,7 @@ def test_each_end_from_within(start, line, status):
 def test_an_end_while_the_loop_has_stalled_with_its_lock_set(start):
     rig, running = start()
     tell(running, "dbpf head.A 1")
-    eventually(lambda: running.client("import epics; print(epics.caget('head.PACT'))").strip() == "1")
+    eventually(lambda: "scan-0.1" in report(running, "top")["health"]["stalled_threads"])
     running.process.send_signal(signal.SIGABRT)
     assert running.process.wait(PATIENCE_S) == 70
     running.kill()
@@ -270,7 +302,7 @@ def test_a_terminal_that_closes_or_that_nobody_reads(make_rig, tmp_path, console
         finally:
             process.kill()
     rig.expect(tmp_path, SAFE)
-    assert "ao 9" in (tmp_path / "a.sav").read_text()
+    assert "ao.VAL 9" in (tmp_path / "a.sav").read_text()
 
 
 @pytest.mark.parametrize("line", ["dbpf head.A 1", "dbpf head.SCAN Passive"], ids=["stalls", "stops"])
@@ -278,18 +310,21 @@ def test_a_loop_that_stalls_or_stops(start, line):
     rig, running = start("info(safeAfter, 20) info(safeLoop, head)")
     tell(running, line)
     rig.expect(running.folder, SAFE)
-    code = f"import epics; print(*epics.caget_many([f'{{n}}.AMSG' for n in {[name for name, *_ in ROUTES]}]), sep='\\n')"
 
     def doubted():
-        messages = running.client(code).splitlines()
-        return [name for (name, *_), text in zip(ROUTES, messages, strict=True) if text != "Held at its safe value"]
+        messages = {name: alarm["message"] for name, alarm in alarms(running).items()}
+        return [name for name, *_ in ROUTES if messages.get(name) != "Held at its safe value"]
 
     eventually(lambda: doubted() == ["calculation"])
     if "SCAN" in line:
         assert {value(running, f"{name}.SEVR") for name, *_ in ROUTES} == {"INVALID"}
         running.shell("dbpf head.SCAN '.1 second'\nepicsThreadSleep 0.5")
         rig.expect(running.folder, SAFE)
-        running.shell("safeOutputsRelease\nepicsThreadSleep 0.1\ndbpf stringout 9\ndbpf lso 9\ndbpf octet 9\ndbpf aao [9,9]")
-        running.shell("dbpf busy_port.PRIO HIGH\ndbpf busy_port 9" + "".join(f"\ndbpf hog{n}.SCAN Passive" for n in range(40)))
+        running.shell(
+            "safeOutputsRelease\nepicsThreadSleep 0.1\ndbpf stringout 9\ndbpf lso 9\ndbpf octet 9\ndbpf aao [9,9]"
+        )
+        running.shell(
+            "dbpf busy_port.PRIO HIGH\ndbpf busy_port 9" + "".join(f"\ndbpf hog{n}.SCAN Passive" for n in range(40))
+        )
         rig.expect(running.folder, WORKING)
         assert running.shell("rtAllocationsShow").startswith("0 ")

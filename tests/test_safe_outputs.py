@@ -32,18 +32,26 @@ def resume(running):
 
 
 def test_a_trip_shows_at_once_in_the_record_the_tools_and_the_pvs_and_a_pv_releases_it(ioc, card, run_folder):
-    database = LOOP + register("ao", "out", "0", f"field(VAL, 9) field(HIGH, 1) field(HSV, MINOR) info(safeValue, 2) {GUARDED}")
-    database += 'record(bi, is_held) { field(DTYP, "Safe Output") field(INP, "@o*") field(ONAM, yes) field(SCAN, "I/O Intr") }'
+    database = LOOP + register(
+        "ao", "out", "0", f"field(VAL, 9) field(HIGH, 1) field(HSV, MINOR) info(safeValue, 2) {GUARDED}"
+    )
+    database += (
+        'record(bi, is_held) { field(DTYP, "Safe Output") field(INP, "@o*") field(ONAM, yes) field(SCAN, "I/O Intr") }'
+    )
     running = card.start(ioc, database, "rtHealthPrefix box\nrtStatsPrefix box")
     trip(running)
     shown = [value(running, f"out.{field}") for field in ("VAL", "RVAL", "SEVR", "AMSG")]
     assert (card.get(0, "h"), shown) == (2, [2, 2, "INVALID", "Held at its safe value"])
-    eventually(lambda: [value(running, pv) for pv in ("is_held", "box:SAFE_HELD_CNT", "box:rt:safe:held")] == ["yes", 1, 1])
+    eventually(
+        lambda: [value(running, pv) for pv in ("is_held", "box:SAFE_HELD_CNT", "box:rt:safe:held")] == ["yes", 1, 1]
+    )
     assert value(running, "box:SAFE_HELD_CNT.SEVR") == "MAJOR"
     assert "Held at its safe value" in iocctl("alarms").stdout and iocctl("alarms", "--fail").returncode == 1
     assert "out is held at its safe value" in iocctl("top").stdout
     assert 'record="out"} 1' in next(line for line in iocctl("metrics").stdout.splitlines() if "output_held{" in line)
-    assert json.loads(iocctl("--json", "top").stdout)["safe_outputs"] == [{"record": "out", "held": True, "delivered": True}]
+    assert json.loads(iocctl("--json", "top").stdout)["safe_outputs"] == [
+        {"record": "out", "held": True, "delivered": True}
+    ]
     assert "held at its safe value" in running.shell("dbpf out 7") and value(running, "out") == 2
 
     resume(running)
@@ -54,7 +62,9 @@ def test_a_trip_shows_at_once_in_the_record_the_tools_and_the_pvs_and_a_pv_relea
 
 
 def test_a_loop_that_wakes_inside_the_output_does_not_overwrite_it_and_no_limit_changes(ioc, card, build):
-    fields = f'field(OMSL, closed_loop) field(DOL, "slow PP") field(DRVL, 4) field(DRVH, 9) info(safeValue, 2) {GUARDED}'
+    fields = (
+        f'field(OMSL, closed_loop) field(DOL, "slow PP") field(DRVL, 4) field(DRVH, 9) info(safeValue, 2) {GUARDED}'
+    )
     database = LOOP + register("ao", "out", "0", fields) + "record(sub, slow) { field(SNAM, slow) }"
     running = card.start(ioc, database, f"dlload {build('libslow.so', SLOW)}")
     eventually(lambda: card.get(0, "h") == 9)
@@ -69,9 +79,14 @@ def test_a_loop_that_wakes_inside_the_output_does_not_overwrite_it_and_no_limit_
 
 
 def test_a_device_that_is_away_is_doubted_and_gets_the_value_when_it_is_back(ioc):
-    database = LOOP + f'record(ao, out) {{ field(DTYP, regDev) field(OUT, "@s:0") field(VAL, 9) info(safeValue, 2) {GUARDED} }}'
+    database = (
+        LOOP
+        + f'record(ao, out) {{ field(DTYP, regDev) field(OUT, "@s:0") field(VAL, 9) info(safeValue, 2) {GUARDED} }}'
+    )
     database += 'record(ai, back) { field(DTYP, regDev) field(INP, "@s:0") field(SCAN, ".1 second") }'
-    running = ioc({"main.db": database}, "simRegDevConfigure s 16\ndbLoadRecords main.db\niocInit\nsimRegDevSetStatus s 0\n")
+    running = ioc(
+        {"main.db": database}, "simRegDevConfigure s 16\ndbLoadRecords main.db\niocInit\nsimRegDevSetStatus s 0\n"
+    )
     trip(running)
     running.wait_for("`out` may not have got its safe value")
     assert "may not" in value(running, "out.AMSG") and "may not" in running.shell("safeOutputsShow")
@@ -91,9 +106,16 @@ def test_the_end_names_each_output_whose_device_or_server_did_not_take_the_value
     }
     database = "".join(f"record(ao, {name}) {{ {fields} info(safeValue, 2) }}\n" for name, fields in routes.items())
     script = f"drvAsynIPPortConfigure mute 127.0.0.1:{mute.port}\ndrvAsynIPPortConfigure down 127.0.0.1:{free_port()}\n"
-    files = {"main.db": database + "record(ao, one) {} record(ao, other) {}", "p.proto": 'set { out "%d\\n"; in "OK"; }'}
-    running = ioc(files, script + "dbLoadRecords main.db\niocInit\n", env={"EPICS_CA_ADDR_LIST": f"127.0.0.1:{far.port}"})
-    eventually(lambda: "locked" not in "".join(line for line in running.shell('dbcar "" 2').splitlines() if "not conn" in line))
+    files = {
+        "main.db": database + "record(ao, one) {} record(ao, other) {}",
+        "p.proto": 'set { out "%d\\n"; in "OK"; }',
+    }
+    running = ioc(
+        files, script + "dbLoadRecords main.db\niocInit\n", env={"EPICS_CA_ADDR_LIST": f"127.0.0.1:{far.port}"}
+    )
+    eventually(
+        lambda: "locked" not in "".join(line for line in running.shell('dbcar "" 2').splitlines() if "not conn" in line)
+    )
     running.shell("dbpf rewired.OUT 'other PP'")
     assert running.stop() == 0
     assert [name for name in routes if f"`{name}` may not have got" not in running.console] == []
@@ -120,14 +142,16 @@ def test_vme_cards_and_explore_registers_are_held_and_keep_their_neighbours_bits
 
 
 def test_a_count_that_was_worked_out_before_a_new_calibration_shows_as_what_it_now_means(ioc, card):
-    running = card.start(ioc, LOOP + register("ao", "out", "0", f"field(ASLO, 1) field(VAL, 9) info(safeValue, 2) {GUARDED}"))
+    running = card.start(
+        ioc, LOOP + register("ao", "out", "0", f"field(ASLO, 1) field(VAL, 9) info(safeValue, 2) {GUARDED}")
+    )
     running.shell("dbpf out.ASLO 0.25")
     trip(running)
     assert (card.get(0, "h"), value(running, "out.RVAL"), value(running, "out")) == (2, 2, 0.5)
 
 
 def test_a_motor_is_processed_with_its_safe_value(ioc):
-    fields = 'field(DTYP, "Simulated Axis") field(MRES, 0.01) field(VELO, 50) field(ACCL, 0.01) info(safeValue, 2)'
+    fields = 'field(DTYP, "Simulated Axis") field(OUT, "@") field(MRES, 0.01) field(VELO, 50) field(ACCL, 0.01) info(safeValue, 2)'
     database = f'record(bo, head) {{ field(SCAN, ".1 second") }} record(motor, out) {{ {fields} {GUARDED} }}'
     running = ioc({"main.db": database})
     assert "must be processed" in running.console
@@ -140,7 +164,10 @@ def test_a_motor_is_processed_with_its_safe_value(ioc):
     [
         ('"out PP"', ""),
         ('"scale.A PP"', 'record(calcout, scale) { field(CALC, A) field(OUT, "out PP") }'),
-        ('""', 'record("*", out) { field(OMSL, closed_loop) field(DOL, pid.OVAL) } record("*", pid) { field(FLNK, out) }'),
+        (
+            '""',
+            'record("*", out) { field(OMSL, closed_loop) field(DOL, pid.OVAL) } record("*", pid) { field(FLNK, out) }',
+        ),
     ],
     ids=["direct", "calculated", "pulled"],
 )

@@ -16,8 +16,8 @@ use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr};
 use rtioc_rt::thread::{self, Class, Spec};
 
 use super::{MAX_BYTES, MAX_VECTORS, MEMORY, VERSION};
-use crate::fd_passing;
 use crate::device::{Bus, Connection};
+use crate::fd_passing;
 use crate::{Device, Interrupt, InterruptError, Waker, Window};
 
 /// Joins the server at `socket`, and returns as soon as the memory is mapped; it gives up after two seconds.

@@ -18,8 +18,8 @@ use rtioc_rt::pi_mutex::PiMutex;
 use rtioc_rt::thread::{self, Class, Spec};
 
 use super::{MAX_BYTES, MAX_VECTORS, MEMORY, VERSION};
-use crate::fd_passing;
 use crate::Window;
+use crate::fd_passing;
 
 /// Shares memory and interrupt vectors with one IOC after another. The memory outlasts each of them.
 ///

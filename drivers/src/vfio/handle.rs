@@ -177,7 +177,10 @@ fn open_node(name: &str) -> Result<File, String> {
     let path = Path::new("/dev/vfio").join(name);
     pci::open(&path).map_err(|cause| match cause.kind() {
         io::ErrorKind::ResourceBusy => {
-            format!("another process has {}: stop it, as a group has one owner (a keeper lends only to its group)", path.display())
+            format!(
+                "another process has {}: stop it, as a group has one owner (a keeper lends only to its group)",
+                path.display()
+            )
         }
         io::ErrorKind::NotFound => {
             format!("there is no {}: run `modprobe {DRIVER}`, or pass it into the container", path.display())

@@ -90,8 +90,10 @@ impl Safety {
         *lock(&self.snapshots) = records.into_iter().map(Snapshot::of).collect();
         let warn = |output: &Output| {
             let name = output.safe.record().name();
-            Diagnostic::warning(format!("the safe value of `{name}` must be processed, which may change or withhold it"))
-                .hint(format!("give the `{VALUE}` to the output that writes to the device"))
+            Diagnostic::warning(format!(
+                "the safe value of `{name}` must be processed, which may change or withhold it"
+            ))
+            .hint(format!("give the `{VALUE}` to the output that writes to the device"))
         };
         Ok(self.all.get_or_init(|| outputs).iter().filter(|output| output.safe.is_unconfirmable()).map(warn).collect())
     }

@@ -16,6 +16,6 @@ pub(crate) use calculated::CalculatedOutput;
 pub(crate) use elements::post_text;
 pub(crate) use expression::{Expression, Scope};
 pub(crate) use form::Form;
+pub(crate) use interval::SampleInterval;
 pub(crate) use levels::Level;
 pub(crate) use scripted::Formula;
-pub(crate) use interval::SampleInterval;

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::sync::{Arc, Mutex};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 
 use rtioc_db::Database;
 use rtioc_drivers::pci::{self, Selector, Tree};
@@ -175,7 +175,8 @@ impl Card {
     ) -> &'static Self {
         let elder = cards.values().copied().find(|card| card.elder.is_none() && card.device.shares_card_with(&device));
         let (vectors, has_partial_writers, has_safe_outputs) = Default::default();
-        let card = Box::leak(Box::new(Self { device, vectors, elder, has_partial_writers, has_safe_outputs, is_stand_in }));
+        let card =
+            Box::leak(Box::new(Self { device, vectors, elder, has_partial_writers, has_safe_outputs, is_stand_in }));
         cards.insert(name.to_owned(), card);
         card
     }

@@ -6,8 +6,8 @@ use std::task::Poll;
 
 use rtioc_db::records::{Ai, Ao, Bi, Bo, Conversion, Longin, Longout, Mbbi, MbbiDirect, Mbbo, MbboDirect, Waveform};
 use rtioc_db::{
-    Builder, Cycle, Declared, Device, Failed, FieldType, InterruptSource, LinkText, Record, RecordType, SafeWrite, Status,
-    Transfer, Values, ValuesMut,
+    Builder, Cycle, Declared, Device, Failed, FieldType, InterruptSource, LinkText, Record, RecordType, SafeWrite,
+    Status, Transfer, Values, ValuesMut,
 };
 use rtioc_drivers::{Swap, Width};
 

@@ -70,9 +70,8 @@ struct Chosen {
 impl<R: RecordType> Device for Bound<R> {
     fn init(&self, cycle: &mut Cycle) -> Result<Option<Transfer>, String> {
         let (db, pattern) = (cycle.db(), self.chosen.pattern.as_deref());
-        let is_chosen = |record: &&Record| {
-            tag(db, record, VALUE).is_some() && glob::matches(pattern.unwrap_or("*"), record.name())
-        };
+        let is_chosen =
+            |record: &&Record| tag(db, record, VALUE).is_some() && glob::matches(pattern.unwrap_or("*"), record.name());
         let mut records: Vec<_> = db.records().iter().copied().filter(is_chosen).collect();
         if let Some(pattern) = pattern.filter(|_| records.is_empty()) {
             return Err(format!("no safe output matches `{pattern}`"));

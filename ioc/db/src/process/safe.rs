@@ -4,9 +4,11 @@
 //! which its links pass the value on.
 
 mod flows;
+mod leg;
 mod plan;
 mod snapshot;
 mod stage;
+mod value;
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 

@@ -6,8 +6,8 @@ use super::{Ao, Simulation};
 use crate::breakpoints::Converted;
 use crate::menus::{Increment, InvalidAction};
 use crate::{
-    Output, Cycle, Describer, Events, Failed, FieldInfo, InitError, Path, PutError, RecordType, Severity, Started, Status,
-    Transfer,
+    Cycle, Describer, Events, Failed, FieldInfo, InitError, Output, Path, PutError, RecordType, Severity, Started,
+    Status, Transfer,
 };
 
 impl RecordType for Ao {

@@ -4,7 +4,9 @@ use std::task::{Poll, ready};
 
 use super::{Aai, Aao, Elements, Simulation, Waveform};
 use crate::menus::OutputMode;
-use crate::{Failed, Output, Cycle, Describer, FieldInfo, InitError, Link, Path, PutError, RecordType, Started, Transfer};
+use crate::{
+    Cycle, Describer, Failed, FieldInfo, InitError, Link, Output, Path, PutError, RecordType, Started, Transfer,
+};
 
 macro_rules! array_record {
     () => {

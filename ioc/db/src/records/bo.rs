@@ -4,7 +4,7 @@ use std::task::{Poll, ready};
 
 use super::{Bo, OutputBit, Simulation};
 use crate::menus::InvalidAction;
-use crate::{Output, Cells, Cycle, Describer, Failed, InitError, Path, RecordType, Started, States, Transfer};
+use crate::{Cells, Cycle, Describer, Failed, InitError, Output, Path, RecordType, Started, States, Transfer};
 
 impl RecordType for Bo {
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {

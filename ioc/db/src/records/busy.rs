@@ -3,7 +3,7 @@
 use std::task::{Poll, ready};
 
 use super::{Busy, Simulation};
-use crate::{Transfer, Output, Cycle, Describer, Ending, InitError, RecordType, States};
+use crate::{Cycle, Describer, Ending, InitError, Output, RecordType, States, Transfer};
 
 impl RecordType for Busy {
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {

@@ -6,8 +6,8 @@ use super::Calcout;
 use crate::menus::{InvalidAction, LinkState, OutputData};
 use crate::parts::{CalculatedOutput, Expression};
 use crate::{
-    Failed, Path, Transfer, Output, Access, Cycle, Describer, Events, Field, FieldInfo, InitError, Link, PutError, RecordType, Severity, Status,
-    TextStore,
+    Access, Cycle, Describer, Events, Failed, Field, FieldInfo, InitError, Link, Output, Path, PutError, RecordType,
+    Severity, Status, TextStore, Transfer,
 };
 
 impl RecordType for Calcout {

@@ -4,7 +4,7 @@ use std::task::Poll;
 
 use super::Dfanout;
 use crate::menus::{InvalidAction, Selection};
-use crate::{Failed, Path, Transfer, Output, Cycle, Describer, InitError, RecordType, Severity, Status};
+use crate::{Cycle, Describer, Failed, InitError, Output, Path, RecordType, Severity, Status, Transfer};
 
 impl RecordType for Dfanout {
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {

@@ -5,8 +5,8 @@ use std::task::{Poll, ready};
 use super::{MbbiDirect, MbboDirect, Simulation};
 use crate::menus::{InvalidAction, OutputMode};
 use crate::{
-    Output, Access, Cycle, Events, Failed, Field, FieldInfo, InitError, Link, Path, PutError, RecordType, Severity, Started,
-    Status, Transfer,
+    Access, Cycle, Events, Failed, Field, FieldInfo, InitError, Link, Output, Path, PutError, RecordType, Severity,
+    Started, Status, Transfer,
 };
 
 const BITS: usize = 32;

@@ -4,7 +4,9 @@ use std::task::Poll;
 
 use super::Epid;
 use crate::menus::{Feedback, FeedbackMode, OutputMode};
-use crate::{Controller, Record, Severity, Cycle, Describer, Events, Failed, Field, InitError, Link, Range, RecordType, Status};
+use crate::{
+    Controller, Cycle, Describer, Events, Failed, Field, InitError, Link, Range, Record, RecordType, Severity, Status,
+};
 
 impl RecordType for Epid {
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {

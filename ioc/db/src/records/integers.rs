@@ -6,7 +6,9 @@ use super::{Display, Int64in, Int64out, IntegerInput, IntegerOutput, Longin, Lon
 use crate::menus::{InvalidAction, YesNo};
 use crate::parts::Level;
 use crate::store::Part;
-use crate::{Output, Cells, Cycle, Describer, Failed, FieldInfo, InitError, Path, PutError, RecordType, Started, Transfer};
+use crate::{
+    Cells, Cycle, Describer, Failed, FieldInfo, InitError, Output, Path, PutError, RecordType, Started, Transfer,
+};
 
 macro_rules! delegate_to {
     ($part:ident) => {
@@ -144,7 +146,7 @@ where
 impl<T: Level> Output for IntegerOutput<T>
 where
     Display<T>: Part,
- {
+{
     #[inline]
     fn send(&self, cycle: &mut Cycle, path: Path<'_>) -> Result<Transfer, Failed> {
         path.conceal(cycle.write(path.link, self.val.get()))

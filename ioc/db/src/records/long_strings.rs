@@ -7,7 +7,7 @@ use crate::menus::{InvalidAction, OutputMode};
 use crate::parts::post_text;
 use crate::store::text_of;
 use crate::{
-    Output, Cells, Cycle, Events, Failed, FieldInfo, FieldType, InitError, Link, Path, PutError, RecordType, Severity,
+    Cells, Cycle, Events, Failed, FieldInfo, FieldType, InitError, Link, Output, Path, PutError, RecordType, Severity,
     ShortText, Started, Status, Transfer, convert,
 };
 

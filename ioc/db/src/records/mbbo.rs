@@ -5,7 +5,8 @@ use std::task::{Poll, ready};
 use super::{BitField, Mbbo, Simulation};
 use crate::menus::InvalidAction;
 use crate::{
-    Output, Cycle, Failed, FieldInfo, InitError, Path, PutError, RecordType, Severity, Started, States, Status, Transfer,
+    Cycle, Failed, FieldInfo, InitError, Output, Path, PutError, RecordType, Severity, Started, States, Status,
+    Transfer,
 };
 
 impl RecordType for Mbbo {

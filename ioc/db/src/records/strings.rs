@@ -5,7 +5,9 @@ use std::task::{Poll, ready};
 use super::{Simulation, Stringin, Stringout};
 use crate::menus::InvalidAction;
 use crate::parts::post_text;
-use crate::{Output, Array, Cycle, Failed, FieldType, InitError, Link, Path, RecordType, ShortText, Started, Text, Transfer};
+use crate::{
+    Array, Cycle, Failed, FieldType, InitError, Link, Output, Path, RecordType, ShortText, Started, Text, Transfer,
+};
 
 impl RecordType for Stringin {
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {

@@ -117,3 +117,59 @@ fn the_classic_pid_steers_an_incremental_output_and_asks_nothing_of_a_bad_input(
     ioc.put("sensor.B", 0);
     assert_settles(&mut ioc, 4.0);
 }
+
+/// Both kinds of controller, with an error of 1 that never changes.
+fn open_loops() -> TestIoc {
+    TestIoc::load(
+        r#"record(ai, sensor) { field(VAL, 3) field(PINI, YES) }
+           record(bo, head) { field(SCAN, ".1 second") field(FLNK, pid) }
+           record(epid, pid) { field(VAL, 4) field(INP, sensor) field(FBON, On) field(KP, 1) field(KI, 1) field(DRVH, 1e6)
+               field(FLNK, classic) }
+           record(pid, classic) { field(VAL, 4) field(CVL, sensor) field(KP, 1) field(KI, 60) field(FLNK, sum) }
+           record(calc, sum) { field(INPA, classic.DM) field(CALC, "VAL+A") }"#,
+    )
+}
+
+fn integrals(ioc: &TestIoc) -> [f64; 2] {
+    [ioc.get("pid.I"), ioc.get("sum")]
+}
+
+#[test]
+fn no_controller_integrates_a_pause_a_stop_or_a_time_of_being_disabled() {
+    let gaps: [fn(&mut TestIoc, bool); 3] = [
+        |ioc, stops| _ = if stops { ioc.db.pause() } else { ioc.db.run() },
+        |ioc, stops| ioc.put("head.SCAN", if stops { "Passive" } else { ".1 second" }),
+        |ioc, stops| ioc.put("head.DISA", u8::from(stops)),
+    ];
+    for set_stopped in gaps {
+        let mut ioc = open_loops();
+        ioc.run(5, 100);
+        let before = integrals(&ioc);
+        set_stopped(&mut ioc, true);
+        ioc.run(100, 100);
+        set_stopped(&mut ioc, false);
+        ioc.run(4, 100);
+        for (after, before) in integrals(&ioc).into_iter().zip(before) {
+            assert!((0.19..0.41).contains(&(after - before)), "from {before} to {after}");
+        }
+    }
+}
+
+#[test]
+fn samples_in_bursts_or_at_a_slower_rate_are_integrated_in_full() {
+    let mut ioc = open_loops();
+    ioc.run(5, 100);
+    ioc.put("head.SCAN", "Passive");
+    let burst = |ioc: &mut TestIoc| {
+        for milliseconds in [1, 1, 1, 9997] {
+            ioc.run(1, milliseconds);
+            ioc.put("head.PROC", 1);
+        }
+    };
+    (0..3).for_each(|_| burst(&mut ioc));
+    let before = integrals(&ioc);
+    (0..5).for_each(|_| burst(&mut ioc));
+    for (after, before) in integrals(&ioc).into_iter().zip(before) {
+        assert!((after - before - 50.0).abs() < 1e-6, "from {before} to {after}");
+    }
+}

@@ -8,6 +8,7 @@ mod limits;
 mod loops;
 mod monitors;
 mod racing;
+mod safe;
 mod scanning;
 mod scripted;
 mod synapps;

@@ -8,7 +8,9 @@ use std::sync::atomic::Ordering;
 use std::task::Poll;
 
 use rtioc_db::menus::scan;
-use rtioc_db::{Channel, Cycle, Database, Device, Failed, InterruptSource, Record, SafeWrite, Status, Transfer, Values, literal};
+use rtioc_db::{
+    Channel, Cycle, Database, Device, Failed, InterruptSource, Record, SafeWrite, Status, Transfer, Values, literal,
+};
 use rtioc_drivers::ports::Handle;
 use rtioc_rt::pi_mutex::PiMutex;
 use rtioc_stream::{Fault, Request, Routine, Slot};

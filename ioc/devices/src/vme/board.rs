@@ -42,8 +42,9 @@ pub(super) struct BoardReplay {
 impl SafeWrite for BoardReplay {
     fn write(&self) -> Written {
         let write = |&BankWrite { index, mask, bits }: &BankWrite| {
-            let apply =
-                |window: &Window, offset| Ok(RegisterWrite { offset, width: self.bank.width, mask, bits }.apply(window));
+            let apply = |window: &Window, offset| {
+                Ok(RegisterWrite { offset, width: self.bank.width, mask, bits }.apply(window))
+            };
             self.board.access(&self.bank, index, apply).unwrap_or(Written::Failed)
         };
         self.writes.iter().map(write).max().unwrap_or(Written::Done)

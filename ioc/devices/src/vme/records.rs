@@ -3,7 +3,9 @@
 use std::task::Poll;
 
 use rtioc_db::records::{Ai, Ao, Bi, BitField, Bo, Mbbi, MbbiDirect, Mbbo, MbboDirect};
-use rtioc_db::{Cycle, Declared, Device, Failed, Field, InterruptSource, RecordType, SafeWrite, Status, Transfer, literal};
+use rtioc_db::{
+    Cycle, Declared, Device, Failed, Field, InterruptSource, RecordType, SafeWrite, Status, Transfer, literal,
+};
 use rtioc_drivers::Fault;
 
 use super::board::{BankWrite, Board, BoardReplay};

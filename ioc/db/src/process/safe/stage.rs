@@ -3,13 +3,13 @@
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst, compiler_fence};
 use std::task::Poll;
 
-use super::plan::is_raw;
+use super::leg::{Leg, Step, Way};
 use super::{Controller, Delivery};
 use crate::channel::Channel;
 use crate::convert;
-use crate::device::{Failed, SafeWrite, Transfer, Written};
+use crate::device::{Failed, Route, Transfer};
 use crate::kind::FieldInfo;
-use crate::link::{Link, LinkSupport};
+use crate::link::LinkSupport;
 use crate::menus::{SimulationMode, Status};
 use crate::process::{Cycle, Pass, Path};
 use crate::record::Record;
@@ -42,43 +42,6 @@ pub(crate) struct Stage {
     is_shown: Field<bool>,
     /// Whether its alarm says that the device has the value.
     shows_done: Field<bool>,
-}
-
-/// One of the ways by which a value leaves its record. Only a dfanout has several.
-pub(super) struct Leg {
-    link: &'static Link,
-    /// The link's text when the route was worked out.
-    text: String,
-    way: Way,
-    /// Whether the record is simulated, or the link has changed since, so that `way` does not apply.
-    is_diverted: Field<bool>,
-    step: Field<u8>,
-    /// When the records behind it were last seen at work.
-    busy_at: Field<u64>,
-}
-
-pub(super) enum Way {
-    /// Bytes that are ready for a device's registers.
-    Registers(Box<dyn SafeWrite>),
-    /// A transfer by the record's device.
-    Device,
-    /// Another output, which sends the value itself.
-    Onward(&'static Stage),
-    /// A write through the link, to another IOC or to a record from which it goes no further.
-    Link,
-    /// A write that processes these records, which may compute anything from it.
-    Through(Vec<&'static Record>),
-    /// A processing of a record that is no [`Output`](super::Output), with these fields at zero.
-    Processing([Option<Atom<'static>>; 6]),
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Step {
-    Due,
-    UnderWay,
-    Done,
-    Unconfirmed,
-    Failed,
 }
 
 impl Stage {
@@ -426,48 +389,6 @@ impl Stage {
     }
 }
 
-impl Leg {
-    pub fn new(link: &'static Link, way: Way) -> Self {
-        let (is_diverted, step, busy_at) = Default::default();
-        Self { link, text: link.text(), way, is_diverted, step, busy_at }
-    }
-
-    fn way(&self) -> &Way {
-        if self.is_diverted.get() && !matches!(self.way, Way::Processing(_)) { &Way::Link } else { &self.way }
-    }
-
-    fn onward(&self) -> Option<&'static Stage> {
-        if let Way::Onward(stage) = self.way() { Some(stage) } else { None }
-    }
-
-    /// A device sees to a change of its own address.
-    fn is_rewired(&self) -> bool {
-        !matches!(self.way, Way::Registers(_) | Way::Device) && !self.link.has_text(&self.text)
-    }
-
-    fn write(&self, registers: &dyn SafeWrite) {
-        self.set_step(match registers.write() {
-            Written::Done => Step::Done,
-            Written::Contended => Step::Due,
-            Written::Failed => Step::Failed,
-        });
-    }
-
-    fn step(&self) -> Step {
-        [Step::Due, Step::UnderWay, Step::Done, Step::Unconfirmed, Step::Failed][usize::from(self.step.get())]
-    }
-
-    fn set_step(&self, step: Step) {
-        self.step.set(step as u8);
-    }
-}
-
-impl Way {
-    fn followers(&self) -> &[&'static Record] {
-        if let Self::Through(records) = self { records } else { &[] }
-    }
-}
-
 /// Gives an output `value`, as what it is about to send. It posts nothing.
 pub(super) fn present(channel: Channel, value: &OwnedValues, cycle: &mut Cycle) {
     match channel.cell() {
@@ -479,4 +400,9 @@ pub(super) fn present(channel: Channel, value: &OwnedValues, cycle: &mut Cycle) 
     if let Some(output) = channel.record.body.as_output() {
         output.bypass(cycle);
     }
+}
+
+/// Whether its link carries RVAL.
+pub(super) fn is_raw(record: &Record) -> bool {
+    record.route.get() == Route::RawSoft
 }
