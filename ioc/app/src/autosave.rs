@@ -1,8 +1,12 @@
 //! Settings that outlive the process, in the files and with the commands of autosave. `docs/autosave.md` is the manual.
 
+mod boot;
+mod claim;
+mod destination;
 mod format;
 mod request;
 mod restore;
+mod save_file;
 mod saver;
 mod sets;
 mod status;
@@ -17,8 +21,8 @@ use std::time::Duration;
 use rtioc_rt::poison::lock;
 use rtioc_syntax::environment;
 
+pub use self::boot::Restore;
 pub use self::request::Build;
-pub use self::restore::Restore;
 pub use self::sets::Method;
 use self::sets::Set;
 pub use self::store::MAX_SEQUENCE_FILES;
@@ -41,6 +45,8 @@ pub struct Settings {
     pub save_folder: Option<PathBuf>,
     pub request_folders: Vec<PathBuf>,
     pub restores: Vec<Restore>,
+    /// The files that iocInit has restored in full, and of which it has kept a copy.
+    restored: Vec<store::Identity>,
     pub builds: Vec<Build>,
     pub has_dated_backups: bool,
     pub dated_backup_period: Option<Duration>,
@@ -66,6 +72,7 @@ impl Default for Settings {
             save_folder: None,
             request_folders: Vec::new(),
             restores: Vec::new(),
+            restored: Vec::new(),
             builds: Vec::new(),
             has_dated_backups: true,
             dated_backup_period: None,

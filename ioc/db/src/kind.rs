@@ -23,7 +23,8 @@ pub trait RecordType: Cells + Any + Send + Sync {
         Program::new(text).map(drop).map_err(|error| error.to_string())
     }
 
-    /// Hears that [`Builder::set_field`](crate::Builder::set_field) has given a field its saved value.
+    /// Hears that a field has a saved value: from [`Builder::set_field`](crate::Builder::set_field), or just before
+    /// autosave's pass 1. Where two fields say the same thing, the saved one must then count for more than the file's.
     fn on_restore(&self, _field: &FieldInfo) {}
 
     /// Prepares the record during iocInit, after links are resolved and its device is bound.

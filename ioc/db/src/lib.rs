@@ -40,6 +40,8 @@ pub use database::{Database, RunState};
 pub use device::{Device, DeviceSupport, Failed, Transfer};
 pub use kind::{Cells, Declared, Direction, FieldInfo, Flags, InitError, Kind, RecordType, Shape, States};
 pub use link::{Link, LinkFault, LinkProvider, LinkRequest, LinkSupport, MAX_LINK_TEXT, TakeValues};
+#[doc(hidden)]
+pub use load::Journal;
 pub use load::{Builder, Lack};
 pub use metadata::{Describer, Metadata, Range};
 pub use monitor::{Event, Events, Listener, TapId};

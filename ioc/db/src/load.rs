@@ -3,6 +3,7 @@
 mod catalogue;
 mod definitions;
 mod initialise;
+mod journal;
 mod statements;
 mod survey;
 
@@ -16,11 +17,12 @@ use rtioc_syntax::{Diagnostic, Source};
 
 pub(crate) use catalogue::Catalogue;
 pub(crate) use definitions::Menus;
+pub use journal::Journal;
 pub use survey::Lack;
 
 use crate::breakpoints::{Table, thermocouples};
 use crate::device::{Device, DeviceSupport};
-use crate::kind::{Declared, Flags, Kind, RecordType, Shape};
+use crate::kind::{Declared, FieldInfo, Flags, Kind, RecordType, Shape};
 use crate::link::LinkProvider;
 use crate::record::Record;
 use crate::store::RecentTexts;
@@ -173,6 +175,20 @@ impl Builder {
     fn add_kind(&mut self, kind: Kind) {
         kind.soft_devices.iter().for_each(|name| _ = self.loaded.menus.add_device(kind.name, name));
         self.loaded.catalogue.add_kind(Box::leak(Box::new(kind)));
+    }
+}
+
+impl Record {
+    /// Judges a saved text for one of its `expression` fields, as that of a file is judged.
+    #[doc(hidden)]
+    pub fn check_expression(&self, text: &[u8]) -> Result<(), String> {
+        self.body.check_expression(text)
+    }
+
+    /// Tells its type that a field is among those that have saved values.
+    #[doc(hidden)]
+    pub fn note_restore(&self, field: &FieldInfo) {
+        self.body.on_restore(field);
     }
 }
 

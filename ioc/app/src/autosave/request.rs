@@ -1,5 +1,6 @@
 //! Request files, which name the fields to save: reading them, and making them.
 
+use std::borrow::Cow;
 use std::collections::HashSet;
 use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
@@ -10,7 +11,8 @@ use rtioc_syntax::diagnostic::MAX_ERRORS;
 use rtioc_syntax::macros::Macros;
 use rtioc_syntax::{Diagnostic, Source, Span};
 
-use super::format::full_name;
+use super::destination::Destination;
+use super::format::{full_name, protect};
 use super::{Settings, state_folder};
 
 const MAX_DEPTH: usize = 32;
@@ -32,6 +34,8 @@ pub struct Request {
     pub names: Vec<String>,
     /// The lines that were passed over.
     pub faults: Vec<Diagnostic>,
+    /// The values of SAVEPATHPV and SAVENAMEPV.
+    pub destination: [Option<String>; 2],
     seen: HashSet<String>,
     lines: usize,
     /// The limit that was passed, which ends the reading.
@@ -56,7 +60,12 @@ impl Request {
         depth: usize,
     ) -> Result<(), Diagnostic> {
         let source = Source::read(settings.find_request(file).unwrap_or_else(|| file.into()))?;
-        for (number, line) in (1..).zip(source.text().lines()) {
+        for (pv, name) in self.destination.iter_mut().zip(Destination::MACROS) {
+            let given = macros.expand(&format!("$({name}=)")).map(Cow::into_owned);
+            *pv = pv.take().or(given.ok().filter(|given| !given.is_empty()));
+        }
+        let lines = (1..).zip(source.text().lines());
+        for (number, line) in lines.flat_map(|(number, line)| line.split('\r').map(move |part| (number, part))) {
             self.lines += 1;
             if self.lines > MAX_LINES {
                 self.limit = Some(format!("have more than {MAX_LINES} lines"));
@@ -66,7 +75,7 @@ impl Request {
             if self.limit.is_some() {
                 break;
             }
-            let content = line.split_once('#').map_or(line, |(content, _)| content).replace('"', "");
+            let content = without_comment(line).replace('"', "");
             let outcome = match macros.expand(&content) {
                 Ok(expanded) => self.take_line(settings, &expanded, macros, depth),
                 Err(fault) => Err(Diagnostic::error(fault.to_string())),
@@ -85,17 +94,18 @@ impl Request {
         macros: &mut Macros,
         depth: usize,
     ) -> Result<(), Diagnostic> {
-        let mut words = line.split([' ', '\t', ',']).filter(|word| !word.is_empty());
-        match (words.next(), words.next()) {
-            (Some("file"), Some(file)) => {
-                macros.push_scope();
-                macros.define_all(&words.collect::<Vec<_>>().join(","));
-                let outcome = self.include(settings, file, macros, depth + 1);
-                macros.pop_scope();
-                return outcome;
-            }
-            (Some(name), _) if self.seen.insert(full_name(name)) => self.names.push(full_name(name)),
-            _ => {}
+        let Some(first) = line.split_ascii_whitespace().next() else { return Ok(()) };
+        let mut words = line.split([' ', '\t', ',']).filter(|word| !word.is_empty()).skip(1);
+        if let Some(file) = words.next().filter(|_| first == "file") {
+            macros.push_scope();
+            macros.define_all(&words.collect::<Vec<_>>().join(","));
+            let outcome = self.include(settings, file, macros, depth + 1);
+            macros.pop_scope();
+            return outcome;
+        }
+        let name = field_name(first);
+        if self.seen.insert(name.clone()) {
+            self.names.push(name);
         }
         Ok(())
     }
@@ -108,7 +118,7 @@ impl Settings {
         for record in db.records() {
             let lists = db.info(record).iter().filter(|(name, _)| name == tag);
             for field in lists.flat_map(|(_, fields)| fields.split_whitespace()) {
-                text += &format!("{}.{field}\n", record.name());
+                text += &format!("{}\n", protect(&format!("{}.{field}", record.name())));
             }
         }
         create(Path::new(file), false)?.write_all(text.as_bytes())
@@ -152,6 +162,20 @@ impl Settings {
     fn find_request(&self, file: &str) -> Option<PathBuf> {
         let folders = self.request_folders.iter().cloned().chain([PathBuf::new()]).chain(state_folder());
         folders.map(|folder| folder.join(file)).find(|path| path.is_file())
+    }
+}
+
+/// A record's name may hold a `#`, so a comment begins only where a word does.
+fn without_comment(line: &str) -> &str {
+    let begins_word = |&place: &usize| place == 0 || line[..place].ends_with([' ', '\t']);
+    line.match_indices('#').map(|(place, _)| place).find(begins_word).map_or(line, |place| &line[..place])
+}
+
+/// No field's name has a `#` or a comma, so those end it.
+fn field_name(word: &str) -> String {
+    match word.split_once('.') {
+        Some((record, field)) => full_name(&format!("{record}.{}", field.split(['#', ',']).next().unwrap_or(field))),
+        None => full_name(word),
     }
 }
 

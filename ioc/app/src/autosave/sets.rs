@@ -1,25 +1,27 @@
-//! Sets of fields, and the thread that saves them.
+//! Sets of fields, and saving them.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, mpsc};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{io, mem};
 
 use rtioc_db::{Channel, Database};
 use rtioc_rt::poison::lock;
 use rtioc_syntax::Diagnostic;
 
-use super::format::{Entry, Saved};
+use super::destination::{self, Destination};
+use super::format::Snapshot;
 use super::request::Request;
+use super::save_file::SaveFile;
 use super::status::{Health, Status, Summary};
 use super::{Autosave, Settings, saver, store, values};
 use crate::commands::show::one_line;
 use crate::console_log::say;
 
 /// How long the end of the process waits for the last save.
-const PATIENCE: Duration = Duration::from_secs(5);
+const LAST_SAVE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// When a set is saved.
 #[derive(Clone, Copy)]
@@ -38,25 +40,27 @@ pub struct Set {
     /// Each name, with its field if this IOC has it.
     fields: Vec<(String, Option<Channel>)>,
     pub(super) methods: Vec<Method>,
+    destination: Destination,
     /// Held during a write.
-    file: Mutex<SaveFile>,
+    output: Mutex<Output>,
     summary: Mutex<Summary>,
 }
 
-struct SaveFile {
-    path: PathBuf,
-    /// What it holds, as far as is known.
-    content: Option<Saved>,
-    /// When the last numbered and dated copies were made.
-    copied: [Instant; 2],
-    is_in_sequence: bool,
+/// Where a set is saved.
+struct Output {
+    /// The file, unless PVs name another.
+    usual: PathBuf,
+    file: SaveFile,
+    /// Whether the set has been removed, so that a save that was already due must not claim the file again.
+    is_closed: bool,
 }
 
 /// The last save, under way.
 pub struct Finishing(Option<mpsc::Receiver<()>>);
 
 impl Autosave {
-    /// Adds a set, or another method to one that exists. With `replaces`, the old methods go. Returns warnings.
+    /// Adds a set, or more fields and another method to one that exists. With `replaces`, the old ones go.
+    /// Returns warnings.
     pub fn add_set(
         &'static self,
         db: &'static Database,
@@ -66,31 +70,52 @@ impl Autosave {
         replaces: bool,
     ) -> Result<Vec<Diagnostic>, Diagnostic> {
         let settings = self.settings().clone();
-        let Request { names, faults: mut warnings, .. } = Request::read(&settings, request, macros)?;
-        let fields: Vec<_> = names.into_iter().map(|name| (name.clone(), db.channel(&name))).collect();
+        let Request { names, faults: mut warnings, destination, .. } = Request::read(&settings, request, macros)?;
+        let mut destination = Destination::new(db, &destination).map_err(Diagnostic::error)?;
+        let mut fields: Vec<_> = names.into_iter().map(|name| (name.clone(), db.channel(&name))).collect();
+        // A macro that stands for `#` turns a line into a comment.
+        fields.retain(|(name, channel)| channel.is_some() || !name.starts_with('#'));
         let missing: Vec<_> =
             fields.iter().filter(|(_, channel)| channel.is_none()).map(|(name, _)| one_line(name)).collect();
         if let [first, ..] = &missing[..] {
             let message = format!("{} fields of `{request}` are not in this IOC, such as `{first}`", missing.len());
             warnings.push(Diagnostic::warning(message).hint("any values that they had stay in the file".to_owned()));
         }
-        let old = self.remove_set(request).ok();
-        let methods: Vec<_> =
-            old.iter().filter(|_| !replaces).flat_map(|old| &old.methods).copied().chain([method]).collect();
+        let (old, mut methods) = (self.set(request).ok(), vec![method]);
+        if let Some(old) = old.as_ref().filter(|_| !replaces) {
+            let known: HashSet<_> = old.fields.iter().map(|(name, _)| name).collect();
+            fields.retain(|(name, _)| !known.contains(name));
+            fields.splice(..0, old.fields.iter().cloned());
+            methods.splice(..0, old.methods.iter().copied());
+            if destination.follows_pvs() && destination.pvs() != old.destination.pvs() {
+                return Err(Diagnostic::error(format!(
+                    "the set of `{request}` exists, and PVs cannot rename its file"
+                )));
+            }
+            destination = old.destination;
+        }
         let stem = Path::new(request).file_stem().unwrap_or_default().to_string_lossy();
-        let path = old.map_or_else(|| settings.save_path(&format!("{stem}.sav")), |old| lock(&old.file).path.clone());
+        let usual = old.map_or_else(|| settings.save_path(&format!("{stem}.sav")), |old| self.close(&old));
+        let mut file = SaveFile::new(usual.clone(), !destination.follows_pvs());
+        if let Some(Err(cause)) = (!destination.follows_pvs()).then(|| file.claim())
+            && cause.kind() == io::ErrorKind::WouldBlock
+        {
+            let warning = Diagnostic::warning(format!("`{request}` cannot be saved to `{}`: {cause}", usual.display()));
+            warnings.push(warning.hint("set_savefile_path or set_savefile_name gives it a file of its own".to_owned()));
+        }
         let bits = methods.iter().fold(0, |bits, method| bits | method.bits());
         let summary = Mutex::new(Summary { name: request.to_owned(), methods: bits, ..Summary::default() });
-        let file = Mutex::new(SaveFile { path, content: None, copied: [Instant::now(); 2], is_in_sequence: false });
-        lock(&self.sets).push(Arc::new(Set { db, request: request.to_owned(), fields, methods, file, summary }));
+        let output = Mutex::new(Output { usual, file, is_closed: false });
+        let set = Set { db, request: request.to_owned(), fields, methods, destination, output, summary };
+        lock(&self.sets).push(Arc::new(set));
         if self.thread.set(()).is_ok() {
             saver::start(self, db).map_err(|cause| Diagnostic::error(format!("cannot start a thread: {cause}")))?;
         }
         Ok(warnings)
     }
 
-    pub fn remove_set(&self, request: &str) -> Result<Arc<Set>, String> {
-        lock(&self.sets).extract_if(.., |set| set.request == request).next().ok_or_else(|| no_set(request))
+    pub fn remove_set(&self, request: &str) -> Result<(), String> {
+        self.set(request).map(|set| _ = self.close(&set))
     }
 
     pub fn save_now(&self, request: &str) -> Result<(), String> {
@@ -99,9 +124,15 @@ impl Autosave {
 
     pub fn rename_save_file(&self, request: &str, file: &str) -> Result<(), String> {
         let (set, path) = (self.set(request)?, self.settings().save_path(file));
-        let mut file = lock(&set.file);
-        (file.path, file.content) = (path, None);
-        Ok(())
+        let mut output = lock(&set.output);
+        output.usual.clone_from(&path);
+        output.file.move_to(path);
+        match (!set.destination.follows_pvs()).then(|| output.file.claim()) {
+            Some(Err(cause)) if cause.kind() == io::ErrorKind::WouldBlock => {
+                Err(format!("`{request}` cannot be saved to `{file}`: {cause}"))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// A line for the restores and for each set, and if asked one for each of its fields.
@@ -127,7 +158,8 @@ impl Autosave {
         let (done, finished) = mpsc::channel();
         let write = move || {
             let settings = self.settings().clone();
-            last.into_iter().for_each(|(values, set)| _ = set.write(&mut lock(&set.file), values, &settings, false));
+            last.into_iter().for_each(|(values, set)| _ = set.write(&mut lock(&set.output), values, &settings, false));
+            self.sets().iter().for_each(|set| lock(&set.output).close());
             drop::<mpsc::Sender<()>>(done);
         };
         Finishing(self.thread.get().and_then(|()| std::thread::Builder::new().spawn(write).ok()).map(|_| finished))
@@ -135,10 +167,18 @@ impl Autosave {
 
     pub(super) fn save(&self, set: &Set, even_if_same: bool) -> Result<(), String> {
         let settings = self.settings().clone();
-        let mut file = lock(&set.file);
+        let mut output = lock(&set.output);
         let values = set.read();
         // What is read after the end has begun may be a safe value.
-        if self.is_finished.load(SeqCst) { Ok(()) } else { set.write(&mut file, values, &settings, even_if_same) }
+        if self.is_finished.load(SeqCst) { Ok(()) } else { set.write(&mut output, values, &settings, even_if_same) }
+    }
+
+    /// Removes a set once any save of it has ended, and returns its usual file.
+    fn close(&self, set: &Arc<Set>) -> PathBuf {
+        lock(&self.sets).retain(|other| !Arc::ptr_eq(other, set));
+        let mut output = lock(&set.output);
+        output.close();
+        output.usual.clone()
     }
 
     fn set(&self, request: &str) -> Result<Arc<Set>, String> {
@@ -152,7 +192,10 @@ impl Autosave {
 
 impl Finishing {
     pub fn wait(self) {
-        if self.0.is_some_and(|finished| finished.recv_timeout(PATIENCE) == Err(mpsc::RecvTimeoutError::Timeout)) {
+        if self
+            .0
+            .is_some_and(|finished| finished.recv_timeout(LAST_SAVE_TIMEOUT) == Err(mpsc::RecvTimeoutError::Timeout))
+        {
             say("warning: autosave's last save has not finished");
         }
     }
@@ -178,30 +221,36 @@ impl Set {
         lock(&self.summary).clone()
     }
 
-    fn read(&self) -> Saved {
-        let mut saved = Saved::default();
+    fn read(&self) -> Snapshot {
+        let mut snapshot = Snapshot::default();
         for (name, channel) in &self.fields {
             match channel.and_then(values::read) {
-                Some(value) => saved.entries.push(Entry { name: name.clone(), value }),
-                None => saved.missing.push(name.clone()),
+                Some(value) => snapshot.values.push((name.clone(), value)),
+                None => snapshot.missing.push(name.clone()),
             }
         }
-        saved
+        snapshot
     }
 
     /// Tells the operator when the outcome is a new failure.
-    fn write(&self, file: &mut SaveFile, values: Saved, settings: &Settings, even_if_same: bool) -> Result<(), String> {
+    fn write(
+        &self,
+        output: &mut Output,
+        values: Snapshot,
+        settings: &Settings,
+        even_if_same: bool,
+    ) -> Result<(), String> {
         let missing = values.missing.len();
-        let outcome = match missing {
-            1.. if !settings.allows_incomplete_sets => {
-                Err(io::Error::other("fields are missing, and IncompleteSetsOk is 0"))
-            }
-            _ => file.write(self.db, values, settings, even_if_same),
+        let outcome = match output.aim(self.destination, settings) {
+            Ok(false) => return Ok(()),
+            Ok(true) => (output.file.write(self.db, values, settings, even_if_same))
+                .map_err(|cause| format!("cannot write `{}`: {cause}", output.file.path().display())),
+            Err(why) => Err(format!("cannot save `{}`: {why}", self.request)),
         };
-        let (health, words) = match (&outcome, outcome.is_ok().then(|| file.copy(settings))) {
-            (Err(cause), _) => (Health::Failure, format!("cannot write `{}`: {cause}", file.path.display())),
+        let (health, words) = match (&outcome, outcome.is_ok().then(|| output.file.copy(settings))) {
+            (Err(why), _) => (Health::Failure, why.clone()),
             (_, Some(Err(cause))) => {
-                (Health::SequenceFailure, format!("cannot copy `{}`: {cause}", file.path.display()))
+                (Health::SequenceFailure, format!("cannot copy `{}`: {cause}", output.file.path().display()))
             }
             _ if missing > 0 => (Health::Warning, format!("{missing} fields are missing")),
             _ => (Health::Ok, "Ok".to_owned()),
@@ -215,47 +264,24 @@ impl Set {
         if is_news && matches!(health, Health::Failure | Health::SequenceFailure) {
             say(&format!("error: autosave {words}"));
         }
-        outcome.map(drop).map_err(|_| words)
+        outcome.map(drop)
     }
 }
 
-impl SaveFile {
-    /// Says whether there was anything to write. The values of fields that this IOC lacks stay, asked for or not, so
-    /// that one start without a database loses nothing.
-    fn write(
-        &mut self,
-        db: &'static Database,
-        mut values: Saved,
-        settings: &Settings,
-        even_if_same: bool,
-    ) -> io::Result<bool> {
-        let earlier = self.content.is_none().then(|| store::find(&self.path).ok()).flatten().map(|found| found.saved);
-        let old_entries = self.content.iter().chain(&earlier).flat_map(|saved| &saved.entries);
-        let kept: HashSet<_> =
-            old_entries.clone().filter(|entry| db.channel(&entry.name).is_none()).map(|entry| &entry.name).collect();
-        values.missing.retain(|name| !kept.contains(name));
-        values.entries.extend(old_entries.filter(|entry| kept.contains(&entry.name)).cloned());
-        if !even_if_same && self.content.as_ref() == Some(&values) {
-            return Ok(false);
+impl Output {
+    /// Turns to the file that is to be written now, and says whether there is one.
+    fn aim(&mut self, destination: Destination, settings: &Settings) -> Result<bool, String> {
+        let Some(path) = destination.path(&self.usual, settings)?.filter(|_| !self.is_closed) else { return Ok(false) };
+        if destination.follows_pvs() && path != self.file.path() {
+            destination::check_room(&path)?;
+            self.file.move_to(path);
         }
-        store::save(&self.path, &values, settings)?;
-        self.is_in_sequence &= self.content.as_ref() == Some(&values);
-        self.content = Some(values);
         Ok(true)
     }
 
-    /// Makes the numbered and dated copies that are due.
-    fn copy(&mut self, settings: &Settings) -> io::Result<()> {
-        let (Some(content), [numbered, dated]) = (&self.content, &mut self.copied) else { return Ok(()) };
-        if !self.is_in_sequence && numbered.elapsed() >= settings.sequence_period {
-            store::save_in_sequence(&self.path, content, settings)?;
-            (*numbered, self.is_in_sequence) = (Instant::now(), true);
-        }
-        if settings.dated_backup_period.is_some_and(|period| dated.elapsed() >= period) {
-            store::back_up(&self.path, &content.to_text(&store::time_stamp()), settings)?;
-            *dated = Instant::now();
-        }
-        Ok(())
+    fn close(&mut self) {
+        self.file.release();
+        self.is_closed = true;
     }
 }
 

@@ -58,7 +58,7 @@ pub const COMMANDS: &[Command] = &[
     Command::new("reload_triggered_set", RELOAD, TRIGGERED, |shell, args| add_set(shell, args, triggered, true)),
     Command::new("reload_manual_set", RELOAD, &[REQUEST, MACROS], |shell, args| add_set(shell, args, manual, true)),
     Command::new("remove_data_set", "Stops saving a set.", &[REQUEST], |shell, args| {
-        Ok(shell.ioc.autosave.remove_set(args.text(0)).map(drop)?)
+        Ok(shell.ioc.autosave.remove_set(args.text(0))?)
     }),
     Command::new("manual_save", "Saves a set now.", &[REQUEST], |shell, args| {
         Ok(shell.ioc.autosave.save_now(args.text(0))?)

@@ -1,7 +1,6 @@
 //! iocBuild, iocRun and iocPause.
 
 use rtioc_db::{Database, RunState};
-use rtioc_rt::clock::Clock;
 use rtioc_rt::poison::lock;
 use rtioc_rt::{memory, thread};
 use rtioc_syntax::{Diagnostic, environment};
@@ -88,10 +87,7 @@ impl Ioc {
             }
         }
         self.health_prefix.get().map_or(Ok(()), |prefix| health::load(&mut builder, prefix))?;
-        self.autosave.before_init(&mut builder)?;
-        let db = builder.build(Clock::System)?;
-        self.autosave.after_init(db);
-        let safe_outputs = SafeOutputs::find(db)?;
+        let (db, safe_outputs) = self.autosave.build(builder, SafeOutputs::find)?;
         self.safe_outputs.get_or_init(|| safe_outputs);
         Ok(self.database.get_or_init(|| db))
     }

@@ -7,7 +7,7 @@ use rtioc_syntax::db::{Place, Places};
 use rtioc_syntax::diagnostic::MAX_ERRORS;
 use rtioc_syntax::link;
 
-use super::{Builder, Loaded, Support};
+use super::{Builder, Journal, Loaded, Support};
 use crate::database::{Contents, Database};
 use crate::device::Route;
 use crate::kind::InitError;
@@ -22,6 +22,16 @@ use crate::store::{Access, COLD, Cell};
 impl Builder {
     /// Makes the database, or reports every record that cannot start.
     pub fn build(self, clock: Clock) -> Result<&'static Database, Vec<Diagnostic>> {
+        self.build_restored(clock, &mut Journal::<()>::default())
+    }
+
+    /// Likewise, but a record that cannot start with its saved values is tried again without them.
+    #[doc(hidden)]
+    pub fn build_restored<Origin>(
+        self,
+        clock: Clock,
+        journal: &mut Journal<Origin>,
+    ) -> Result<&'static Database, Vec<Diagnostic>> {
         let Self { loaded, places } = self;
         let Loaded {
             catalogue,
@@ -47,7 +57,7 @@ impl Builder {
         };
         let db = Database::new(contents, clock);
         let mut faults = Faults { places, declared_at, set_at: &set_at, found: Vec::new() };
-        resolve_links(db, &mut faults);
+        resolve_links(db, journal, &mut faults);
 
         let mut pass = Pass::new(db);
         for &record in db.records() {
@@ -56,8 +66,12 @@ impl Builder {
                 .then(|| devices.get(&(record.kind().name, record.dtyp.get())))
                 .flatten()
                 .filter(|support| survey.is_none() || matches!(support, Support::Binds(_)));
-            if let Err(error) = pass.owning(record, |cycle| initialise(cycle, support)) {
-                faults.add(record, record.kind().find(error.field), error.message);
+            while let Err(error) = pass.owning(record, |cycle| initialise(cycle, support)) {
+                let blamed = record.kind().find(error.field);
+                if !journal.withdraw(Some(db), record, blamed, &error.message) {
+                    faults.add(record, blamed, error.message);
+                    break;
+                }
             }
         }
         if !faults.found.is_empty() {
@@ -87,7 +101,7 @@ impl super::Catalogue {
     }
 }
 
-fn resolve_links(db: &'static Database, faults: &mut Faults<'_>) {
+fn resolve_links<Origin>(db: &'static Database, journal: &mut Journal<Origin>, faults: &mut Faults<'_>) {
     let mut joined = Vec::new();
     // A link that a later file set again is there twice; the later place is the one to blame.
     let mut entries: Vec<_> = faults.set_at.iter().map(|&(record, index, _)| (record.id, index)).collect();
@@ -97,10 +111,10 @@ fn resolve_links(db: &'static Database, faults: &mut Faults<'_>) {
         let record = db.by_id[id as usize];
         let Some(link) = link_at(record, index).filter(|link| link.exists()) else { continue };
         let wire = link.keep(index);
-        match wire
-            .text
-            .with(|text| Resolved::new(db, record, record.kind().field(index), &String::from_utf8_lossy(text)))
-        {
+        let field = record.kind().field(index);
+        let resolve = || wire.text.with(|text| Resolved::new(db, record, field, &String::from_utf8_lossy(text)));
+        let retry = |why: String| if journal.withdraw(None, record, Some(index), &why) { resolve() } else { Err(why) };
+        match resolve().or_else(retry) {
             Ok(resolved) => {
                 joined.extend(resolved.records().map(|target| (id, target.id)));
                 resolved.install(wire);
@@ -116,7 +130,8 @@ fn initialise(cycle: &mut Cycle, support: Option<&Support>) -> Result<(), InitEr
     if record.udf.get() && record.stat.get() == Status::Udf {
         record.sevr.set(record.udfs.get());
     }
-    if let (Some(support), Some(index)) = (support, record.kind().address) {
+    // A record that is tried again keeps its device: no saved value changes an address before this.
+    if let (Some(support), Some(index), None) = (support, record.kind().address, record.device()) {
         let blame = |why: String| InitError::new(record.kind().field(index).name, why);
         let bind = match support {
             Support::Binds(bind) => bind,

@@ -5,8 +5,8 @@ use std::task::{Poll, ready};
 use super::{ASub, ArrayOutput};
 use crate::menus::{OutputPosting, RoutineSource};
 use crate::{
-    Access, Array, Cycle, Describer, Events, Failed, Field, FieldInfo, FieldType, InitError, PutError, RecordType,
-    ShortText, Status,
+    Access, Array, Cycle, Declared, Describer, Events, Failed, Field, FieldInfo, FieldType, InitError, PutError,
+    RecordType, ShortText, Status,
 };
 
 const ARGUMENTS: usize = 21;
@@ -19,7 +19,9 @@ impl RecordType for ASub {
             allocate(&output.value, output.field_type.get(), &output.capacity, cycle)?;
             allocate(&output.posted, output.field_type.get(), &output.capacity, cycle)?;
             let refuse = |why| {
-                InitError::new("INPA", format!("a constant of input {} does not suit its type: {why}", index + 1))
+                let link = Self::FIELDS.iter().find(|field| field.pattern == "INP*" && field.item == index);
+                let name = link.map_or("INPA", |link| link.name);
+                InitError::new(name, format!("a constant of input {} does not suit its type: {why}", index + 1))
             };
             input.link.load_array(&input.value).map_err(refuse)?;
         }

@@ -80,6 +80,13 @@ impl MbbiDirect {
 }
 
 impl RecordType for MbboDirect {
+    /// `init` takes the bits from VAL, if the file gives that.
+    fn on_restore(&self, field: &FieldInfo) {
+        if field.pattern == "B*" {
+            self.take_bit(field.item, &self.val);
+        }
+    }
+
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
         let (record, has_constant) = (cycle.record(), load(&self.dol, &self.val));
         self.bits.make_mask();
@@ -136,14 +143,12 @@ impl RecordType for MbboDirect {
     }
 
     fn changed(&self, field: &FieldInfo, cycle: &mut Cycle) -> Result<(), PutError> {
-        if self.omsl.get() == OutputMode::ClosedLoop {
+        if self.omsl.get() == OutputMode::ClosedLoop && !cycle.is_restoring() {
             self.show_bits();
             return Err(PutError::Refused("a bit cannot be set while OMSL is closed_loop"));
         }
-        let is_set = self.each.reach(field.item, Access::Read).bit.get() != 0;
-        for word in [&self.val, &self.obit] {
-            word.set(word.get() & !(1 << field.item) | i32::from(is_set) << field.item);
-        }
+        self.take_bit(field.item, &self.val);
+        self.take_bit(field.item, &self.obit);
         cycle.record().udf.set(false);
         self.convert();
         Ok(())
@@ -155,6 +160,11 @@ impl RecordType for MbboDirect {
 }
 
 impl MbboDirect {
+    fn take_bit(&self, index: usize, word: &Field<i32>) {
+        let is_set = self.each.reach(index, Access::Read).bit.get() != 0;
+        word.set(word.get() & !(1 << index) | i32::from(is_set) << index);
+    }
+
     /// Whether there is a value to convert. If not, an alarm is raised.
     fn has_desired_value(&self, cycle: &mut Cycle) -> bool {
         if self.omsl.get() == OutputMode::ClosedLoop && !self.dol.is_constant() {

@@ -7,6 +7,7 @@ mod controller;
 mod motion;
 mod orders;
 mod readback;
+mod saved;
 mod settings;
 mod soft;
 
@@ -25,6 +26,10 @@ use crate::{
 const POLL_SECONDS: f64 = 0.05;
 
 impl RecordType for Motor {
+    fn on_restore(&self, field: &FieldInfo) {
+        self.note_saved(field.name);
+    }
+
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
         if let Some((name, _)) = [("INIT", &self.init), ("PREM", &self.prem), ("POST", &self.post)]
             .into_iter()
@@ -33,6 +38,7 @@ impl RecordType for Motor {
             return Err(InitError::new(name, "text for the controller is not supported"));
         }
         cycle.init_device(&self.out)?;
+        self.prefer_saved();
         self.settle_settings();
         self.lspg.set(self.spmg.get());
         cycle.record().udf.set(false);

@@ -30,6 +30,14 @@ pub(crate) struct Progress {
 }
 
 impl RecordType for Sseq {
+    fn on_restore(&self, field: &FieldInfo) {
+        match field.pattern {
+            "DO*" => self.steps.reach(field.item, Access::Keep).has_saved_number.set(true),
+            "STR*" => self.steps.reach(field.item, Access::Keep).has_saved_string.set(true),
+            _ => {}
+        }
+    }
+
     fn init(&self, _: &mut Cycle) -> Result<(), InitError> {
         self.selector.sell.load(&self.selector.seln);
         for index in 0..STEPS {
@@ -37,9 +45,11 @@ impl RecordType for Sseq {
             step.place.set(index as i16);
             step.string.reserve(ShortText::SIZE);
             step.source.constant::<ShortText>().inspect(|text| step.string.set(text.as_bytes()));
-            if step.string.is_empty() {
+            let (has_number, has_string) = (step.has_saved_number.get(), step.has_saved_string.get());
+            let is_loaded = !step.string.is_empty() && step.source.load(&step.number);
+            if !is_loaded && !has_string && (has_number || step.string.is_empty()) {
                 step.string.set(self.spell(step.number.get()).as_bytes());
-            } else if !step.source.load(&step.number) {
+            } else if !is_loaded && !has_number {
                 step.number.set(step.string.with(leading_f64));
             }
         }
@@ -77,6 +87,8 @@ impl RecordType for Sseq {
         match field.pattern {
             "ABORT" => return self.hear_abort(cycle),
             "DO*" => step.show_string(self.spell(step.number.get()), cycle),
+            // The string has only as many digits as PREC asked for.
+            "STR*" if step.has_saved_number.get() && cycle.is_restoring() => {}
             "STR*" => cycle.show(&step.number, step.string.with(leading_f64)),
             _ => self.links_changed(cycle),
         }

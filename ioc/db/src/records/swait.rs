@@ -23,7 +23,7 @@ impl RecordType for Swait {
         self.program.prepare(&self.calc, &self.operands);
         self.compile().map_err(|error| InitError::new("CALC", format!("bad expression: {error}")))?;
         let mut links = self.operands.present().map(|(_, operand)| &operand.link).chain([&self.dol, &self.out]);
-        if links.any(Link::exists) {
+        if links.any(|link| !link.text().is_empty()) {
             return Err(InitError::new("NAME", "an swait makes its own links: give names in INAN, DOLN and OUTN"));
         }
         self.siml.load(&self.simm);

@@ -9,7 +9,7 @@ use super::{Transform, TransformRow};
 use crate::log::Stream;
 use crate::menus::{InvalidInputAction, Recalculation};
 use crate::parts::Formula;
-use crate::{Access, Cycle, Describer, Ending, Events, FieldInfo, InitError, PutError, RecordType, RunState};
+use crate::{Access, Cycle, Describer, Ending, Events, FieldInfo, InitError, PutError, RecordType};
 
 const EXPRESSIONS: [&str; 16] = [
     "CLCA", "CLCB", "CLCC", "CLCD", "CLCE", "CLCF", "CLCG", "CLCH", "CLCI", "CLCJ", "CLCK", "CLCL", "CLCM", "CLCN",
@@ -84,7 +84,7 @@ impl RecordType for Transform {
         let row = self.rows.reach(field.item, Access::Read);
         match field.pattern {
             // A setting that is restored at the start is not new.
-            "*" if !cycle.db().is_running() && cycle.db().state() == RunState::Built => row.last.set(row.value.get()),
+            "*" if cycle.is_restoring() => row.last.set(row.value.get()),
             "*" if !row.source.is_constant() => {
                 row.value.set(row.last.get());
                 return Err(PutError::Refused("the value comes from its input link"));

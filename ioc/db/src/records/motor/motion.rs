@@ -24,6 +24,8 @@ pub struct Motion {
     /// MRES and SREV as last accepted.
     pub(super) scale: Field<f64>,
     pub(super) steps_in_a_revolution: Field<i32>,
+    /// A bit for each twin that has a saved value.
+    pub(super) saved: Field<u16>,
     pub(super) posted_target: Field<f64>,
     pub(super) soft_position: Field<f64>,
     pub(super) soft_start_deadline: Field<u64>,

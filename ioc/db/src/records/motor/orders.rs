@@ -2,7 +2,7 @@
 
 use crate::menus::{OffsetMode, OutputMode, Permit, TargetMode};
 use crate::records::Motor;
-use crate::{Cycle, RunState, Status};
+use crate::{Cycle, Status};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Order {
@@ -40,7 +40,7 @@ impl Motor {
         };
         self.rlv.set(0.0);
         // What autosave restores in pass 1 says where the axis was, and must not move it.
-        if !cycle.db().is_running() && cycle.db().state() == RunState::Built {
+        if cycle.is_restoring() {
             return self.take_target(if kind == DIAL { value } else { self.ldvl.get() });
         }
         self.motion.request.set(kind);

@@ -17,13 +17,13 @@ impl Motor {
             self.srev.set(STEPS_IN_A_REVOLUTION);
         }
         let steps = f64::from(self.srev.get());
-        // Dividing UREV again could change the last digit of an MRES that agrees with it.
+        // Working either out again could change the last digit of one that agrees with the other.
         if self.urev.get() != 0.0 && self.urev.get() != self.mres.get() * steps {
             self.mres.set(self.urev.get() / steps);
         }
         or_else(&self.mres, 1.0);
         or_else(&self.eres, self.mres.get());
-        self.urev.set(self.mres.get() * steps);
+        or_else(&self.urev, self.mres.get() * steps);
         for (units, revolutions) in self.speeds().into_iter().filter(|(_, revolutions)| revolutions.get() != 0.0) {
             self.speed_from(units, revolutions);
         }
@@ -50,12 +50,11 @@ impl Motor {
             }
             "DIR" | "OFF" => self.set_offset(self.off.get()),
             "HLM" | "LLM" => {
-                let user = if field == "HLM" { &self.hlm } else { &self.llm };
-                let dial = if (field == "HLM") == (self.sense() > 0.0) { &self.dhlm } else { &self.dllm };
-                let wanted = user.get();
-                dial.set(self.to_dial(wanted));
+                let [user, dial] = self.limit(field == "HLM");
+                if self.to_user(dial.get()) != user.get() {
+                    dial.set(self.to_dial(user.get()));
+                }
                 self.show_limits();
-                user.set(wanted);
             }
             "DHLM" | "DLLM" => self.show_limits(),
             "MRES" | "UREV" | "SREV" => return self.rescale(field),
@@ -86,6 +85,12 @@ impl Motor {
         self.take_target(self.ldvl.get());
         self.rbv.set(self.to_user(self.drbv.get()));
         self.show_limits();
+    }
+
+    /// A user limit, and the dial limit at the same end.
+    pub(super) fn limit(&self, is_high: bool) -> [&Field<f64>; 2] {
+        let user = if is_high { &self.hlm } else { &self.llm };
+        [user, if is_high == (self.sense() > 0.0) { &self.dhlm } else { &self.dllm }]
     }
 
     fn speeds(&self) -> [(&Field<f64>, &Field<f64>); 4] {
@@ -128,7 +133,10 @@ impl Motor {
     fn balance_ramp(&self, kept: Ramp) {
         let (speed, base) = (self.velo.get(), self.vbas.get());
         let gain = if speed > base { speed - base } else { speed };
-        if kept == Ramp::Rate && self.accs.get() > 0.0 && gain > 0.0 {
+        let (time, rate) = (self.accl.get(), self.accs.get());
+        if time > 0.0 && rate > 0.0 && (gain / time == rate || gain / rate == time) {
+            return;
+        } else if kept == Ramp::Rate && self.accs.get() > 0.0 && gain > 0.0 {
             return self.accl.set(gain / self.accs.get());
         }
         positive_or(&self.accl, SHORT_RAMP_SECONDS);
@@ -140,11 +148,14 @@ impl Motor {
     }
 
     fn show_limits(&self) {
+        for [user, dial] in [self.limit(false), self.limit(true)] {
+            // The user's own number stays, if it means the same.
+            if self.to_dial(user.get()) != dial.get() {
+                user.set(self.to_user(dial.get()));
+            }
+        }
         let ends = [self.dllm.get(), self.dhlm.get()];
-        let ordered = |sign: f64| if sign > 0.0 { ends } else { [ends[1], ends[0]] };
-        let ([low, high], [least, most]) = (ordered(self.sense()), ordered(self.mres.get()));
-        self.llm.set(self.to_user(low));
-        self.hlm.set(self.to_user(high));
+        let [least, most] = if self.mres.get() > 0.0 { ends } else { [ends[1], ends[0]] };
         self.rllm.set(least / self.mres.get());
         self.rhlm.set(most / self.mres.get());
     }
@@ -152,7 +163,8 @@ impl Motor {
     /// The axis keeps its steps: its position, its limits and its speeds get new numbers, and nothing moves.
     fn rescale(&self, field: &str) -> Result<(), PutError> {
         let steps = f64::from(self.srev.get());
-        let resolution = if field == "MRES" { self.mres.get() } else { self.urev.get() / steps };
+        let is_kept = field == "MRES" || self.urev.get() == self.mres.get() * steps;
+        let resolution = if is_kept { self.mres.get() } else { self.urev.get() / steps };
         let is_sound = resolution.is_normal() && steps > 0.0;
         let old = self.motion.scale.get();
         if !is_sound || !self.motion.is_done() {
@@ -166,7 +178,7 @@ impl Motor {
             }));
         }
         self.mres.set(resolution);
-        if field == "MRES" {
+        if field == "MRES" && self.urev.get() / steps != resolution {
             self.urev.set(resolution * steps);
         }
         self.note_scale();
