@@ -4,11 +4,12 @@ import random
 import re
 import subprocess
 import time
+from pathlib import Path
 
 import pytest
 
 from conftest import BIN_DIR
-from probes import eventually, value
+from probes import eventually, register, value
 
 SETTINGS = "record(ao, x) { field(VAL, 1) }\nrecord(longout, n) { field(VAL, 1) }\n"
 BOTH_PASSES = "set_pass0_restoreFile s.sav\nset_pass1_restoreFile s.sav\n"
@@ -181,3 +182,96 @@ def test_a_first_start_says_once_that_nothing_is_saved_yet(ioc):
     script = "dbLoadRecords a.db\nset_pass0_restoreFile a.sav\nset_pass1_restoreFile a.sav\n"
     running = ioc({"a.db": "record(ao, r) {}"}, script + "set_pass1_restoreFile b.sav\niocInit\n")
     assert [running.console.count(f"there is no `{name}` yet") for name in ("a.sav", "b.sav")] == [1, 1]
+
+
+GUARDED = 'record(calc, r) { field(SCAN, "1 second") field(FLNK, o) }'
+GUARDED += "record(ao, o) { info(safeValue, 0) info(safeAfter, 500) }"
+
+
+@pytest.mark.parametrize(
+    ("database", "line", "kept", "passes"),
+    [
+        (GUARDED, "r.SCAN 0", "1 second", "0 1 01"),
+        (GUARDED, "r.FLNK ", "o", "0"),
+        ("record(bo, r) { field(ZNAM, Off) info(safeValue, Off) }", "r.ZNAM Closed", "Off", "0 1 01"),
+        ("record(ai, r) {}", "r.LINR 7", "NO CONVERSION", "0 01"),
+        ("record(aSub, r) {}", "r.SNAM typo", "", "0 1 01"),
+        ("record(aSub, r) { field(FTC, LONG) }", 'r.INPC ["a"]', "", "0"),
+        ("record(calc, r) { field(CALC, A) }", "r.CALC A+", "A", "0 1 01"),
+        ("record(calc, r) { field(CALC, A) }", "r.CALC " + "A+" * 80 + "1", "A", "0 1"),
+        ("record(calc, r) { field(INPA, 5) }", "r.INPA @hardware", "5", "0"),
+        ("record(calc, r) { field(INPA, 5) }", "r.INPA {nothing: 1}", "5", "0"),
+        ("record(swait, r) {}", "r.OUT x", "", "0"),
+        ("record(waveform, r) { field(NELM, 4) }", "r.NELM 4000000000", 4, "0 1"),
+        ("record(ao, r) {}", "r.PACT 1", 0, "0"),
+        (register("ao", "r", "0 T=int32"), "r.OUT @nowhere:0", "@card:0 T=int32", "0"),
+        (register("ao", "r", "0 T=int32"), "r.OUT @card:8 T=int32", "@card:0 T=int32", "0"),
+    ],
+)
+def test_a_saved_value_that_does_harm_is_skipped_with_its_line_and_the_rest_restored(ioc, database, line, kept, passes):
+    for numbers in passes.split():
+        script = "mmapConfigure card 0 4096 memory\ndbLoadRecords a.db\n"
+        script += "".join(f"set_pass{number}_restoreFile s.sav\n" for number in numbers) + "iocInit\n"
+        files = {"a.db": database, "s.sav": f"#\nr.DESC before\n{line}\nr.PHAS 3\n<END>\n", "memory": bytes(4096)}
+        running, name = ioc(files, script), line.split()[0]
+        assert running.console.count(f"s.sav:3:1: warning: autosave cannot restore {name} (") == 1
+        assert [value(running, field) for field in (name, "r.DESC", "r.PHAS")] == [kept, "before", 3]
+
+
+def test_a_saved_scan_that_the_device_cannot_serve_is_skipped(ioc):
+    files = {"memory": bytes(4096), "s.sav": "r.SCAN 2\nr.DESC saved"}
+    before = "mmapConfigure card 0 4096 memory\nset_pass0_restoreFile s.sav"
+    running = saving(ioc, register("ai", "r", "0 T=int32 V=99"), "r", before, files=files)
+    assert "s.sav:1:1: warning: autosave cannot restore r.SCAN" in running.console
+    assert [value(running, name) for name in ("r.SCAN", "r.DESC")] == ["Passive", "saved"]
+
+
+def test_a_loop_whose_saved_scan_is_skipped_runs(ioc):
+    database = GUARDED.replace("1 second", ".1 second") + 'record(calc, r) { field(CALC, "VAL+1") }'
+    running = saving(ioc, database, "r", files={"s.sav": "r.SCAN 0"})
+    eventually(lambda: value(running, "r") > 2)
+
+
+def test_a_fault_of_the_database_itself_still_stops_the_start(ioc):
+    for database in ["record(sub, r) { field(SNAM, typo) }", "record(bo, r) { info(safeValue, Typo) }"]:
+        files = {"a.db": database, "s.sav": "r.DESC saved"}
+        running = ioc(files, f"dbLoadRecords a.db\n{BOTH_PASSES}iocInit\n", wait=False)
+        assert running.stop() != 0 and "ypo`" in running.console
+
+
+def test_what_the_original_accepts_is_restored(ioc):
+    database = """record(ao, x) { field(DTYP, "Raw Soft Channel") } record(calcout, c) { field(OCAL, A) }
+        record(waveform, w) { field(FTVL, LONG) field(NELM, 2) } record(waveform, t) { field(FTVL, CHAR) field(NELM, 9) }"""
+    file = 'x.DTYP 0\nx 9\nx.ACKT 0\nc.OCAL \nw @array@ { "7" "8" "9" }\nt.VAL$ 12\n'
+    running = saving(ioc, database, "w\nt", files={"s.sav": file})
+    assert [value(running, name) for name in ("x.DTYP", "x", "x.ACKT", "c.OCAL")] == ["Raw Soft Channel", 9, "NO", "0"]
+    assert re.findall(r"cannot restore (.*)", running.console) == [
+        "w.VAL (it takes only the first 2 of the 3 elements)"
+    ]
+    running.shell("manual_save s.req")
+    assert saved(running)[:2] == ['w.VAL @array@ { "7" "8" }', 't.VAL @array@ { "49" "50" "0" }']
+
+
+@pytest.mark.parametrize("is_tagged", [False, True])
+def test_every_legal_name_survives(ioc, is_tagged):
+    names = ["rf:#gain", "#first", "!bang", "<END>", "a,b", "a\\b", "file", "X{Dev:1}y", "@array@", "\xa0é", "(a)=[b]"]
+    database = "".join(f'record(ao, "{name}") {{ info(autosaveFields, VAL) }}\n' for name in names)
+    request = "# A comment\r" + "".join(f'"{name}" # another\n' for name in names) + "$(OFF=#)x\n"
+    after = "makeAutosaveFileFromDbInfo s.req autosaveFields\n" * is_tagged + "create_monitor_set s.req 100"
+    running = saving(ioc, database, request, after=after)
+    for number, name in enumerate(names):
+        subprocess.run([BIN_DIR / "iocctl", "--ioc", str(running.process.pid), "dbpf", name, f"{number}1"], check=True)
+    running.restart()
+    running.shell("manual_save s.req")
+    assert [line.split(" ")[1] for line in saved(running)[:-1]] == [f"{10 * n + 1}" for n in range(len(names))]
+    assert "autosave" not in running.console.replace("autosaveF", "")
+
+
+def test_saving_an_array_takes_a_few_times_its_size(ioc):
+    size = 5_000_000
+    running = saving(ioc, f"record(aSub, w) {{ field(FTA, UCHAR) field(NOA, {size}) }}", "w.A", before="")
+    status = Path(f"/proc/{running.process.pid}/status")
+    peak = [int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0])]
+    running.shell("manual_save s.req\nmanual_save s.req")
+    peak += [int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0])]
+    assert (running.folder / "s.savB").stat().st_size > 4 * size > 1024 * (peak[1] - peak[0])

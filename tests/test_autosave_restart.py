@@ -13,7 +13,12 @@ KINDS = sorted({page.stem for page in REFERENCE.glob("*.md")} - {"README", "comm
 # These make a record process after the restart, and so change what was restored.
 RESTLESS = {"PINI", "PROC", "TPRO", "DTYP"}
 # A motor's first poll obeys its commands, and takes its position from the controller.
-MOTOR_STATE = set("VAL DVAL RVAL RLV TWF TWR JOGF JOGR HOMF HOMR STOP SPMG SYNC STUP UDF OMSL UEIP URIP".split())
+MOTOR_STATE = "VAL DVAL RVAL RLV TWF TWR JOGF JOGR HOMF HOMR STOP SPMG SYNC STUP UDF OMSL UEIP URIP OUT SDIS TSEL"
+LEFT_OUT = {"motor": MOTOR_STATE.split(), "swait": ["INPA", "INPB", "INPL", "DOL", "OUT"]}  # It makes its own links.
+# As in Base, a record's start works these out, so only pass 1 restores them.
+SET_AT_THE_START = (
+    r".*\.(UDF|RVAL|OVAL|PVAL|POVL|OLDN|MAP|OCLV)|(lsi|lso|printf)\.VAL|sel\..|busy\..NAM|mbb.Direct\.B.*"
+)
 AXIS = 'field(DTYP, "Simulated Axis") field(OUT, "@")'
 # Each file gives the twins of fields that are then changed.
 GIVEN = {
@@ -40,12 +45,19 @@ CHOICES = {
 }
 
 
-def settings(kind):
-    """The name and type of each field that a client can put, from the reference pages."""
+def settings(kind, passes):
+    """The name and type of each field that a client can put and these passes restore, from the reference pages."""
     rows = (line.split("|")[1:-1] for page in ("common", kind) for line in (REFERENCE / f"{page}.md").open())
     rows = (row for row in rows if len(row) >= 5 and "read-only" not in row[-1] and row[0].strip() != "Field")
-    left_out = RESTLESS | (MOTOR_STATE | {"OUT"} if kind == "motor" else set())
-    return {name: row[1].strip() for row in rows for name in re.findall(r"\w+", row[0]) if name not in left_out}
+    fields = {name: row[1].strip() for row in rows for name in re.findall(r"\w+", row[0])}
+
+    def is_restored(name, form):
+        needs_pass_1 = form.startswith(("ARRAY", "HISTORY")) or re.fullmatch(SET_AT_THE_START, f"{kind}.{name}")
+        # Only pass 0 restores a link, and only pass 1 a value that a constant link then replaces.
+        return passes == "01" if form.endswith("LINK") else "1" in passes or not needs_pass_1
+
+    left_out = {*RESTLESS, *LEFT_OUT.get(kind, [])}
+    return {name: form for name, form in fields.items() if name not in left_out and is_restored(name, form)}
 
 
 def random_text(generator, name, form):
@@ -62,7 +74,7 @@ def random_text(generator, name, form):
     elif form == "DOUBLE":
         choices = [0, 1, -0.1, generator.uniform(-3, 3), generator.uniform(0, 300), generator.uniform(0, 300)]
     else:
-        choices = range(3)
+        choices = range(2 if form == "UCHAR" else 3)
     return generator.choice(choices)
 
 
@@ -71,18 +83,20 @@ def saved(running):
     return (running.folder / "s.sav").read_text().splitlines()[1:]
 
 
-@pytest.mark.parametrize("passes", ["01", "1"])
+@pytest.mark.parametrize("passes", ["01", "1", "0"])
 @pytest.mark.parametrize("seed", range(4))
 def test_random_puts_to_every_record_type_come_back(ioc, seed, passes):
     generator = random.Random(seed)
     database, request, puts = ["record(ao, other) {}"], [], []
     for kind in KINDS:
-        fields = {name: form for name, form in settings(kind).items() if "0" in passes or not form.endswith("LINK")}
+        fields = settings(kind, passes)
         for number in range(12):
             database.append(f"record({kind}, {kind}:{number}) {{ {GIVEN.get(kind, '')} }}")
             # All in the order of the manual, all in any order, or only some.
             count = len(fields) if number % 3 else len(fields) // 2
             names = list(fields) if number % 3 == 1 else generator.sample(list(fields), count)
+            if kind == "motor":  # The other speeds and the ramp must agree with these.
+                names += [name for name in ("VBAS", "VELO", "VMAX") if name not in names]
             request += [f"{kind}:{number}.{name}" for name in names]
             for name in generator.choices(names, k=len(names)):
                 puts.append(f"dbpf {kind}:{number}.{name} '{random_text(generator, name, fields[name])}'")
@@ -92,7 +106,8 @@ def test_random_puts_to_every_record_type_come_back(ioc, seed, passes):
     running.shell("< puts")
     before = saved(running)
     running.restart()
-    assert [(old, new) for old, new in zip(before, saved(running), strict=True) if old != new] == []
+    changes = [f"{old} -> {new}" for old, new in zip(before, saved(running), strict=True) if old != new]
+    assert not changes, "\n".join(changes)
     assert "warning: autosave" not in running.console
 
 
@@ -132,6 +147,7 @@ def test_a_motor_comes_back_where_it_was_whichever_twins_its_database_gives(ioc,
         ("sseq, r) { field(STR1, 4.5)", "r.DO1 7", {"DO1": 7, "STR1": "7"}),
         ("sseq, r) { field(DO1, 4.5)", "r.DO1 1.25\nr.STR1 1", {"DO1": 1.25, "STR1": "1"}),
         ("mbboDirect, r) { field(VAL, 5)", "r.B0 0\nr.B1 1", {"VAL": 6}),
+        ("ai, r) { field(EGUL, 5)", "r.EOFF 0", {"EOFF": 0}),
         (f"motor, r) {{ {AXIS} field(DHLM, 5) field(OFF, 1)", "r.HLM 9", {"HLM": 9, "DHLM": 8}),
         (f"motor, r) {{ {AXIS} field(VELO, 4) field(ACCS, 80)", "r.ACCL 2", {"ACCL": 2, "ACCS": 2}),
     ],

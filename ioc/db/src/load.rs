@@ -13,6 +13,7 @@ use foldhash::{HashMap, HashSet};
 use rtioc_syntax::db::{self, Options, Place, Places};
 use rtioc_syntax::link::LinkText;
 use rtioc_syntax::macros::Macros;
+use rtioc_syntax::number::{self, Radix};
 use rtioc_syntax::{Diagnostic, Source};
 
 pub(crate) use catalogue::Catalogue;
@@ -25,7 +26,7 @@ use crate::device::{Device, DeviceSupport};
 use crate::kind::{Declared, FieldInfo, Flags, Kind, RecordType, Shape};
 use crate::link::LinkProvider;
 use crate::record::Record;
-use crate::store::RecentTexts;
+use crate::store::{Access, Cell, RecentTexts};
 
 /// Gathers record types, device support, definitions and records, until [`build`](Self::build).
 pub struct Builder {
@@ -140,6 +141,15 @@ impl Builder {
         let kind = record.kind();
         let field = kind.find(name).map(|index| kind.field(index));
         if field.is_some_and(|field| field.shape == Shape::Array || field.has(Flags::SIZED)) {
+            return Ok(());
+        }
+        // A link may have given it a number that is none of its choices, which a file cannot.
+        if let (Some(index), Ok(number)) = (
+            kind.find(name).filter(|&index| kind.field(index).has(Flags::RAW)),
+            number::parse_u64(value, Radix::Decimal),
+        ) && let (Cell::Number(atom), Ok(number)) = (record.cell(index, Access::Keep), u16::try_from(number))
+        {
+            atom.set_bits(number.into());
             return Ok(());
         }
         self.loaded.current = Some(record);

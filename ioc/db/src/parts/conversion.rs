@@ -1,7 +1,7 @@
 //! Between raw counts and engineering units.
 
 use crate::breakpoints::Converted;
-use crate::kind::InitError;
+use crate::kind::{FieldInfo, InitError};
 use crate::menus::conversion::{LINEAR, NONE, SLOPE};
 use crate::monitor::Events;
 use crate::process::Cycle;
@@ -15,11 +15,18 @@ impl Conversion {
             let name = &cycle.db().menus.named("menuConvert")[usize::from(choice)];
             return Err(InitError::new("LINR", format!("the breakpoint table `{name}` is not loaded")));
         }
-        if choice != SLOPE && self.eslo.get() == 1.0 && self.eoff.get() == 0.0 {
+        if choice != SLOPE && self.eslo.get() == 1.0 && self.eoff.get() == 0.0 && !self.has_saved_offset.get() {
             self.eoff.set(self.egul.get());
         }
         self.fit_line(cycle);
         Ok(())
+    }
+
+    /// A saved EOFF of zero is a setting, not one that a file has left out.
+    pub(crate) fn note_saved(&self, field: &FieldInfo) {
+        if field.name == "EOFF" {
+            self.has_saved_offset.set(true);
+        }
     }
 
     /// For LINEAR, lays the line through EGUL and EGUF at the ends of the device's range.

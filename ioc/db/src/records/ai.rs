@@ -10,6 +10,10 @@ use crate::{
 };
 
 impl RecordType for Ai {
+    fn on_restore(&self, field: &FieldInfo) {
+        self.scaling.get().inspect(|scaling| scaling.conversion.note_saved(field));
+    }
+
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
         self.simulation.or_defaults().siol.load(&self.sval);
         self.init.set(1);

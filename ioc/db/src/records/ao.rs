@@ -11,6 +11,10 @@ use crate::{
 };
 
 impl RecordType for Ao {
+    fn on_restore(&self, field: &FieldInfo) {
+        self.scaling.get().inspect(|scaling| scaling.conversion.note_saved(field));
+    }
+
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
         let record = cycle.record();
         if self.desired.dol.load(&self.val) {

@@ -80,9 +80,11 @@ impl MbbiDirect {
 }
 
 impl RecordType for MbboDirect {
-    /// `init` takes the bits from VAL, if the file gives that.
+    /// A saved bit counts for more than the file's VAL, but not than a saved one: the bits lag until it processes.
     fn on_restore(&self, field: &FieldInfo) {
-        if field.pattern == "B*" {
+        if field.is_value() {
+            self.has_saved_value.set(true);
+        } else if field.pattern == "B*" && !self.has_saved_value.get() {
             self.take_bit(field.item, &self.val);
         }
     }

@@ -8,8 +8,8 @@ use super::Swait;
 use crate::menus::{LinkState, NameState, OutputOption, OutputSource, Watched, YesNo, scan};
 use crate::store::Text;
 use crate::{
-    Access, Cycle, Database, Describer, Ending, Field, FieldInfo, InitError, Link, PutError, Record, RecordType,
-    Severity, ShortText, Status, Values,
+    Access, Cell, Cells, Cycle, Database, Declared, Describer, Ending, Field, FieldInfo, InitError, Link, PutError,
+    Record, RecordType, Severity, ShortText, Status, Values,
 };
 
 const INPUTS: usize = 12;
@@ -22,9 +22,12 @@ impl RecordType for Swait {
     fn init(&self, cycle: &mut Cycle) -> Result<(), InitError> {
         self.program.prepare(&self.calc, &self.operands);
         self.compile().map_err(|error| InitError::new("CALC", format!("bad expression: {error}")))?;
-        let mut links = self.operands.present().map(|(_, operand)| &operand.link).chain([&self.dol, &self.out]);
-        if links.any(|link| !link.text().is_empty()) {
-            return Err(InitError::new("NAME", "an swait makes its own links: give names in INAN, DOLN and OUTN"));
+        let is_given = |&(index, field): &(usize, &FieldInfo)| {
+            matches!(field.pattern, "INP*" | "DOL" | "OUT")
+                && matches!(self.cell(index, Access::Read), Cell::Link(link) if !link.text().is_empty())
+        };
+        if let Some((_, link)) = Self::FIELDS.iter().enumerate().find(is_given) {
+            return Err(InitError::new(link.name, "an swait makes its own links: give names in INAN, DOLN and OUTN"));
         }
         self.siml.load(&self.simm);
         self.siol.load(&self.sval);
