@@ -221,7 +221,7 @@ def test_a_saved_value_that_does_harm_is_skipped_with_its_line_and_the_rest_rest
 def test_a_saved_scan_that_the_device_cannot_serve_is_skipped(ioc):
     files = {"memory": bytes(4096), "s.sav": "r.SCAN 2\nr.DESC saved"}
     before = "mmapConfigure card 0 4096 memory\nset_pass0_restoreFile s.sav"
-    running = saving(ioc, register("ai", "r", "0 T=int32 V=99"), "r", before, files=files)
+    running = saving(ioc, register("ai", "r", "0 T=int32"), "r", before, files=files)
     assert "s.sav:1:1: warning: autosave cannot restore r.SCAN" in running.console
     assert [value(running, name) for name in ("r.SCAN", "r.DESC")] == ["Passive", "saved"]
 

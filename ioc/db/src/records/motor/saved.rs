@@ -23,12 +23,17 @@ impl Motor {
             [&self.bvel, &self.sbak],
             [&self.accl, &self.accs],
         ];
+        let revolution = self.urev.get();
         for (names, [first, second]) in TWINS.as_chunks::<2>().0.iter().zip(pairs) {
             match names.map(|name| self.is_saved(name)) {
                 [true, false] => second.set(0.0),
                 [false, true] => first.set(0.0),
                 _ => {}
             }
+        }
+        // One that agrees with MRES stays, to its last digit.
+        if revolution / f64::from(self.srev.get()) == self.mres.get() {
+            self.urev.set(revolution);
         }
         for (name, is_high) in [("HLM", true), ("LLM", false)] {
             let [user, dial] = self.limit(is_high);
