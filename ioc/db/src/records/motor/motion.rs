@@ -21,8 +21,9 @@ pub struct Motion {
     pub(super) requested: Field<f64>,
     /// DOL as last obeyed.
     pub(super) followed: Field<f64>,
-    /// MRES and SREV as last accepted.
+    /// MRES, UREV and SREV as last accepted.
     pub(super) scale: Field<f64>,
+    pub(super) revolution: Field<f64>,
     pub(super) steps_in_a_revolution: Field<i32>,
     /// A bit for each twin that has a saved value.
     pub(super) saved: Field<u16>,

@@ -170,7 +170,7 @@ impl Motor {
         if !is_sound || !self.motion.is_done() {
             self.mres.set(old);
             self.srev.set(self.motion.steps_in_a_revolution.get());
-            self.urev.set(old * f64::from(self.srev.get()));
+            self.urev.set(self.motion.revolution.get());
             return Err(PutError::Refused(if is_sound {
                 "the axis must rest first"
             } else {
@@ -198,6 +198,7 @@ impl Motor {
 
     fn note_scale(&self) {
         self.motion.scale.set(self.mres.get());
+        self.motion.revolution.set(self.urev.get());
         self.motion.steps_in_a_revolution.set(self.srev.get());
     }
 
