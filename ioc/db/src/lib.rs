@@ -42,6 +42,8 @@ pub use device::{Device, DeviceSupport, Failed, Transfer};
 pub use device::{SafeWrite, Written};
 pub use kind::{Cells, Declared, Direction, FieldInfo, Flags, InitError, Kind, RecordType, Shape, States};
 pub use link::{Link, LinkFault, LinkProvider, LinkRequest, LinkSupport, MAX_LINK_TEXT, TakeValues};
+#[doc(hidden)]
+pub use load::Journal;
 pub use load::{Builder, Lack};
 pub use metadata::{Describer, Metadata, Range};
 pub use monitor::{Event, Events, Listener, TapId};

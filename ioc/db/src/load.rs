@@ -3,6 +3,7 @@
 mod catalogue;
 mod definitions;
 mod initialise;
+mod journal;
 mod statements;
 mod survey;
 
@@ -12,18 +13,20 @@ use foldhash::{HashMap, HashSet};
 use rtioc_syntax::db::{self, Options, Place, Places};
 use rtioc_syntax::link::LinkText;
 use rtioc_syntax::macros::Macros;
+use rtioc_syntax::number::{self, Radix};
 use rtioc_syntax::{Diagnostic, Source};
 
 pub(crate) use catalogue::Catalogue;
 pub(crate) use definitions::Menus;
+pub use journal::Journal;
 pub use survey::Lack;
 
 use crate::breakpoints::{Table, thermocouples};
 use crate::device::{Device, DeviceSupport};
-use crate::kind::{Declared, Flags, Kind, RecordType, Shape};
+use crate::kind::{Declared, FieldInfo, Flags, Kind, RecordType, Shape};
 use crate::link::LinkProvider;
 use crate::record::Record;
-use crate::store::RecentTexts;
+use crate::store::{Access, Cell, RecentTexts};
 
 /// Gathers record types, device support, definitions and records, until [`build`](Self::build).
 pub struct Builder {
@@ -140,6 +143,15 @@ impl Builder {
         if field.is_some_and(|field| field.shape == Shape::Array || field.has(Flags::SIZED)) {
             return Ok(());
         }
+        // A link may have given it a number that is none of its choices, which a file cannot.
+        if let (Some(index), Ok(number)) = (
+            kind.find(name).filter(|&index| kind.field(index).has(Flags::RAW)),
+            number::parse_u64(value, Radix::Decimal),
+        ) && let (Cell::Number(atom), Ok(number)) = (record.cell(index, Access::Keep), u16::try_from(number))
+        {
+            atom.set_bits(number.into());
+            return Ok(());
+        }
         self.loaded.current = Some(record);
         let place = self.loaded.declared_at[record.id() as usize];
         let outcome = db::Sink::field(&mut self.loaded, name, value, place);
@@ -173,6 +185,20 @@ impl Builder {
     fn add_kind(&mut self, kind: Kind) {
         kind.soft_devices.iter().for_each(|name| _ = self.loaded.menus.add_device(kind.name, name));
         self.loaded.catalogue.add_kind(Box::leak(Box::new(kind)));
+    }
+}
+
+impl Record {
+    /// Judges a saved text for one of its `expression` fields, as that of a file is judged.
+    #[doc(hidden)]
+    pub fn check_expression(&self, text: &[u8]) -> Result<(), String> {
+        self.body.check_expression(text)
+    }
+
+    /// Tells its type that a field is among those that have saved values.
+    #[doc(hidden)]
+    pub fn note_restore(&self, field: &FieldInfo) {
+        self.body.on_restore(field);
     }
 }
 

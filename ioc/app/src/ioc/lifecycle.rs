@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use rtioc_db::{Database, RunState};
 use rtioc_drivers::vfio;
-use rtioc_rt::clock::Clock;
 use rtioc_rt::poison::lock;
 use rtioc_rt::thread::Policy;
 use rtioc_rt::{ending, memory, thread};
@@ -104,10 +103,7 @@ impl Ioc {
             }
         }
         self.health_prefix.get().map_or(Ok(()), |prefix| health::load(&mut builder, prefix))?;
-        self.autosave.before_init(&mut builder)?;
-        let db = builder.build(Clock::System)?;
-        self.autosave.after_init(db);
-        safety::find(db)?;
+        let (db, ()) = self.autosave.build(builder, |db| safety::find(db).map(drop))?;
         Ok(self.database.get_or_init(|| db))
     }
 
