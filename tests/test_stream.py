@@ -265,6 +265,43 @@ def test_exec_runs_a_line_in_which_a_value_stays_text(ioc):
     assert process(running, "r", "VAL", 'x" >file "') == "CALC"
 
 
+WORDS = ["a b", "on; touch ran", "A & touch ran", "A | touch ran", "(a, b) #", "~ *", ""]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "system 'printf [%%s] %s >got'",
+        'system "printf [%%s] %s >got"',
+        "system \"printf [%%s] '%s' >got\"",
+        "system printf' [%%s] '%s' >got'",
+    ],
+)
+def test_a_value_is_one_word_for_the_system_shell_however_the_protocol_quotes_it(ioc, line):
+    protocol = 'p { exec "' + line.replace('"', '\\"') + '"; }'
+    running = start(ioc, Device().port, protocol, record("stringout", "r", "p"))
+    for text in WORDS:
+        assert process(running, "r", "VAL", text) == "NO_ALARM"
+        assert (running.folder / "got").read_text() == f"[{text}]"
+    assert process(running, "r", "VAL", "`touch ran`") == "CALC" and not (running.folder / "ran").exists()
+
+
+def test_a_value_adds_no_argument_to_a_command(ioc):
+    protocols = """bare { exec "dbpf copy %s"; } name { exec "dbpf %s 0"; } again { exec "iocshCmd 'dbpf copy %s'"; }
+        character { exec "dbpf copy a%cb"; } whole { exec "%s"; }"""
+    records = [record("stringout", name, name) for name in ("bare", "name", "again", "whole")]
+    running = start(
+        ioc, Device().port, protocols, *records, record("longout", "c", "character"), "record(stringin, copy)"
+    )
+    for text in WORDS:
+        assert (process(running, "bare", "VAL", text), value(running, "copy")) == ("NO_ALARM", text)
+    assert (process(running, "c", "VAL", ord(",")), value(running, "copy")) == ("NO_ALARM", "a,b")
+    assert (process(running, "again", "VAL", "plain"), value(running, "copy")) == ("NO_ALARM", "plain")
+    refused = [("name", "copy 99"), ("again", "a b"), ("whole", "dbpf copy 99"), ("c", ord(">"))]
+    assert [process(running, name, "VAL", text) for name, text in refused] == ["UDF", "CALC", "CALC", "CALC"]
+    assert value(running, "copy") == "plain"
+
+
 def test_a_protocol_can_disconnect_and_connect_and_wait_for_an_event(ioc):
     device = Device()
     protocols = 'p { out "a"; disconnect; connect 5000; out "b"; } e { event 50; }'

@@ -63,6 +63,11 @@ impl Converter {
         }
     }
 
+    /// Whether a value can choose the bytes. Other converters write digits, or the protocol's own text.
+    pub fn prints_any_byte(&self) -> bool {
+        matches!(self, Self::Word | Self::Character | Self::Raw | Self::RawReal | Self::Bcd)
+    }
+
     pub fn print(&self, spec: &Spec, value: Value<'_>, out: &mut Buffer) -> fmt::Result {
         match (self, value) {
             (Self::Integer, Value::Integer(value)) => numbers::print_integer(spec, value, out),

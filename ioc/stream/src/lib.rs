@@ -13,6 +13,7 @@ mod format;
 mod lexer;
 mod machine;
 mod message;
+mod quoting;
 mod slot;
 mod symbols;
 

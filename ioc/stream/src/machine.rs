@@ -113,8 +113,6 @@ struct Run {
 /// No buffer is larger, whatever its formats could come to.
 const MAX_BUFFER: usize = 1 << 29;
 const MAX_PORT_TERMINATOR: usize = 8;
-/// What would let a value end its quotes, name a macro or redirect the output.
-const SHELL_SYNTAX: &[u8] = b"\"'\\$<>";
 
 impl Routine {
     pub(crate) const ALL: [Self; 6] =
@@ -137,6 +135,8 @@ impl Machine {
             if let Command::In(_) = command {
                 size = size.max(least_input).max(settings.max_input) + terminator(&settings.in_terminator);
                 input = size.max(input);
+            } else if let Command::Exec(_) = command {
+                output = output.max(2 * size); // With room for each element's quotes.
             } else {
                 output = output.max(size + terminator(&settings.out_terminator));
             }
@@ -249,10 +249,7 @@ impl Machine {
                 if written.is_ok() { Request::Write } else { self.fail(Fault::BadValue) }
             }
             Command::Exec(message) => {
-                let mut bytes = self.shop.slots[message.slots.clone()].iter().flat_map(Slot::texts).flatten();
-                let is_harmless = bytes.all(|byte| !byte.is_ascii_control() && !SHELL_SYNTAX.contains(byte));
-                drop(bytes);
-                let is_written = is_harmless && message.write(&mut self.shop, &mut self.output).is_ok();
+                let is_written = message.write_command(&mut self.shop, &mut self.output).is_ok();
                 if is_written { Request::Exec } else { self.fail(Fault::BadValue) }
             }
             Command::In(_) if std::mem::take(&mut self.run.reparses) => self.match_input(),

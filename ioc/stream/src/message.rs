@@ -9,6 +9,7 @@ use crate::buffer::Buffer;
 use crate::convert::{Converter, spaces};
 use crate::format::{Action, Format};
 use crate::lexer::Error;
+use crate::quoting::Quoting;
 use crate::symbols::{Cursor, Symbol};
 use crate::{Class, Slot, Value};
 
@@ -122,12 +123,31 @@ impl Message {
     }
 
     pub fn write(&mut self, shop: &mut Workshop, out: &mut Buffer) -> fmt::Result {
+        self.write_with(shop, out, |_, _| Ok(()))
+    }
+
+    /// Writes a line for the shell, in which each value is one word.
+    pub fn write_command(&mut self, shop: &mut Workshop, out: &mut Buffer) -> fmt::Result {
+        let mut quoting = Quoting::new(self.substitutes());
+        self.write_with(shop, out, |line, start| quoting.protect(line, start))
+    }
+
+    /// Calls `protect` after any bytes that a value could choose, with their start.
+    fn write_with(
+        &mut self,
+        shop: &mut Workshop,
+        out: &mut Buffer,
+        mut protect: impl FnMut(&mut Buffer, usize) -> fmt::Result,
+    ) -> fmt::Result {
         out.clear();
         self.pieces.iter_mut().try_for_each(|piece| {
             let Piece::Format(format, slot) = piece else { return piece.write_literal(out) };
+            let start = out.len();
             match &mut format.action {
-                Action::Convert(_) => write_slot(format, &shop.slots[slot.ok_or(fmt::Error)?], &shop.separator, out),
-                Action::Check(checksum) => checksum.append(&format.spec, out),
+                Action::Convert(_) => {
+                    write_slot(format, &shop.slots[slot.ok_or(fmt::Error)?], &shop.separator, out, &mut protect)
+                }
+                Action::Check(checksum) => checksum.append(&format.spec, out).and_then(|()| protect(out, start)),
                 Action::Substitute(substitution) => substitution.apply(&format.spec, out, 0, &mut shop.scratch),
             }
         })
@@ -145,7 +165,7 @@ impl Message {
                 Piece::Format(format, slot) => match (&mut format.action, slot.map(|slot| &mut shop.slots[slot])) {
                     (Action::Convert(_), Some(slot)) if format.compares => {
                         shop.scratch.clear();
-                        let written = write_slot(format, slot, &shop.separator, &mut shop.scratch);
+                        let written = write_slot(format, slot, &shop.separator, &mut shop.scratch, |_, _| Ok(()));
                         (written.is_ok() && rest.starts_with(&shop.scratch)).then(|| shop.scratch.len())
                     }
                     (Action::Convert(_), Some(slot)) => {
@@ -181,11 +201,19 @@ impl Message {
     }
 }
 
-fn write_slot(format: &Format, slot: &Slot, separator: &[Piece], out: &mut Buffer) -> fmt::Result {
+fn write_slot(
+    format: &Format,
+    slot: &Slot,
+    separator: &[Piece],
+    out: &mut Buffer,
+    mut protect: impl FnMut(&mut Buffer, usize) -> fmt::Result,
+) -> fmt::Result {
     let Action::Convert(converter) = &format.action else { return Err(fmt::Error) };
     slot.values().enumerate().try_for_each(|(index, value)| {
         separator.iter().filter(|_| index > 0).try_for_each(|piece| piece.write_literal(out))?;
-        converter.print(&format.spec, value, out)
+        let start = out.len();
+        converter.print(&format.spec, value, out)?;
+        if converter.prints_any_byte() { protect(out, start) } else { Ok(()) }
     })
 }
 
