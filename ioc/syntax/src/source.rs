@@ -126,10 +126,8 @@ fn normalise(mut text: String) -> String {
     let marks = text.len() - text.trim_start_matches('\u{feff}').len();
     text.drain(..marks);
     if !text.contains('\r') {
-        text
-    } else if text.contains('\n') {
-        text.replace("\r\n", "\n")
-    } else {
-        text.replace('\r', "\n")
+        return text;
     }
+    // A file that was converted to CR LF twice has as many lines as before.
+    text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
 }

@@ -1,5 +1,6 @@
 //! Lines from standard input: edited and remembered on a terminal, plain from a pipe.
 
+use std::collections::VecDeque;
 use std::io::{self, BufRead, IsTerminal, Read, Write};
 use std::path::PathBuf;
 use std::sync::Mutex;
@@ -24,6 +25,8 @@ pub struct Console {
     editor: Option<Editor<Helper, FileHistory>>,
     prompt: Option<String>,
     history_file: Option<PathBuf>,
+    /// Lines that came together: pasted, or parted by a lone CR.
+    pending: VecDeque<String>,
 }
 
 impl Console {
@@ -36,7 +39,7 @@ impl Console {
         if let Some(editor) = &mut editor {
             editor.set_helper(Some(Helper(Box::new(complete))));
         }
-        Self { editor, prompt: None, history_file: None }
+        Self { editor, prompt: None, history_file: None, pending: VecDeque::new() }
     }
 
     /// Gives it a prompt of its own, and a history that outlasts it.
@@ -50,12 +53,8 @@ impl Console {
     pub fn is_interactive(&self) -> bool {
         self.editor.is_some()
     }
-}
 
-impl Iterator for Console {
-    type Item = String;
-
-    fn next(&mut self) -> Option<String> {
+    fn read(&mut self) -> Option<String> {
         let Some(editor) = &mut self.editor else { return read_plain_line() };
         let prompt =
             self.prompt.clone().or_else(|| environment::get("IOCSH_PS1")).unwrap_or_else(|| "epics> ".to_owned());
@@ -75,6 +74,17 @@ impl Iterator for Console {
                 Err(_) => return None,
             }
         }
+    }
+}
+
+impl Iterator for Console {
+    type Item = String;
+
+    fn next(&mut self) -> Option<String> {
+        while self.pending.is_empty() {
+            self.pending = self.read()?.lines().map(str::to_owned).collect();
+        }
+        self.pending.pop_front()
     }
 }
 
@@ -125,7 +135,7 @@ fn read_plain_line() -> Option<String> {
         if input.by_ref().take(MAX_LINE as u64 + 1).read_until(b'\n', &mut line).ok()? == 0 {
             return None;
         } else if line.len() <= MAX_LINE || line.ends_with(b"\n") {
-            return Some(Source::new("", line).text().trim_end_matches('\n').to_owned());
+            return Some(Source::new("", line).text().to_owned());
         }
         complain("that line is longer than 1 MiB, and is skipped");
         input.skip_until(b'\n').ok()?;

@@ -13,6 +13,7 @@ fn every_encoding_and_line_ending_gives_the_clean_text() {
     let clean = "field(EGU, \"°C\")\nnext\n";
     let marked = format!("\u{feff}{}", clean.replace('\n', "\r\n"));
     let mut forms = vec![marked.clone().into_bytes(), clean.replace('\n', "\r").into_bytes()];
+    forms.extend([clean.replacen('\n', "\r", 1), clean.replace('\n', "\r\r\n")].map(String::into_bytes));
     forms.push(clean.chars().map(|c| c as u8).collect());
     for text in [clean, &marked] {
         forms.push(text.encode_utf16().flat_map(u16::to_le_bytes).collect());
