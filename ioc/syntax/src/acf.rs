@@ -3,10 +3,11 @@
 use std::collections::HashSet;
 
 use crate::calc::{Program, VARIABLES};
+use crate::diagnostic::MAX_ERRORS;
 use crate::lexer::{self, Fault, Lexer, Parsed};
 use crate::macros::{Expanded, Macros};
 use crate::tree::{self, Node};
-use crate::{Diagnostic, Source, suggest};
+use crate::{Diagnostic, Source, Span, suggest};
 
 /// A file's definitions. Names are unique within their kind, and every group that a rule names exists.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -17,6 +18,8 @@ pub struct Configuration {
     pub host_groups: Vec<Group>,
     /// Each `ASG`.
     pub security_groups: Vec<SecurityGroup>,
+    /// Where a rule was left out, because it needs what only secure pvAccess has.
+    pub warnings: Vec<Diagnostic>,
 }
 
 /// A named list of users or hosts.
@@ -68,26 +71,40 @@ pub enum Access {
     Write,
 }
 
-/// Reads a file, after expanding `macros` in it. A keyword that we do not know is an error, never ignored.
+/// Restrictions of secure pvAccess, which no client of this IOC can meet.
+const SECURE_RESTRICTIONS: [&str; 3] = ["METHOD", "AUTHORITY", "PROTOCOL"];
+
+/// Reads a file, after expanding `macros` in it.
+///
+/// A word of secure pvAccess disables its rule. Any other unknown word is an error, since it may be a slip that
+/// leaves records in the wrong group.
 pub fn parse(source: &Source, macros: &Macros) -> Result<Configuration, Vec<Diagnostic>> {
     let mut expanded = Expanded::new(source.text(), macros);
     lexer::conclude(std::mem::take(&mut expanded.faults), source)?;
     let mut parser = tree::Parser::new(Lexer::new(&expanded.text), &["UAG", "HAG"]);
     let nodes = parser.file();
-    let mut builder =
-        Builder { configuration: Configuration::default(), defined: HashSet::new(), faults: parser.faults };
+    let mut builder = Builder { faults: parser.faults, ..Builder::default() };
     builder.each(&nodes, Builder::definition);
     for fault in &mut builder.faults {
         fault.span = expanded.original(fault.span);
     }
-    lexer::conclude(builder.faults, source).map(|()| builder.configuration)
+    lexer::conclude(builder.faults, source)?;
+    let warning = |(word, span): (&str, Span)| {
+        Diagnostic::warning(format!("this rule grants nothing, because `{word}` is not supported"))
+            .at(source, expanded.original(span))
+    };
+    let warnings = builder.disabled.into_iter().take(MAX_ERRORS).map(warning).collect();
+    Ok(Configuration { warnings, ..builder.configuration })
 }
 
+#[derive(Default)]
 struct Builder<'a> {
     configuration: Configuration,
     /// Each definition so far, by keyword and name.
     defined: HashSet<(&'a str, &'a str)>,
     faults: Vec<Fault>,
+    /// The word that disables each rule that is left out.
+    disabled: Vec<(&'a str, Span)>,
 }
 
 impl<'a> Builder<'a> {
@@ -99,6 +116,9 @@ impl<'a> Builder<'a> {
     }
 
     fn definition(&mut self, node: &'a Node) -> Parsed<()> {
+        if node.keyword == "AUTHORITY" {
+            return Ok(()); // Only disabled rules can name it.
+        }
         let keyword = choose(node, None, &["UAG", "HAG", "ASG"])?;
         node.check_arguments(if keyword == "ASG" { 1..=1 } else { 1..=usize::MAX })?;
         let name = node.args[0].clone();
@@ -129,7 +149,7 @@ impl<'a> Builder<'a> {
         let not_a_level = |_| Fault::new(node.arg_spans[0], "a rule's level is a whole number, such as 0 or 1", None);
         let mut rule = Rule {
             level: node.args[0].parse().map_err(not_a_level)?,
-            access: match choose(node, Some(1), &["NONE", "READ", "WRITE"])? {
+            access: match choose(node, Some(1), &["NONE", "READ", "WRITE", "RPC"])? {
                 "READ" => Access::Read,
                 "WRITE" => Access::Write,
                 _ => Access::None,
@@ -137,8 +157,18 @@ impl<'a> Builder<'a> {
             traps_writes: node.args.len() == 3 && choose(node, Some(2), &["TRAPWRITE", "NOTRAPWRITE"])? == "TRAPWRITE",
             ..Rule::default()
         };
-        self.each(&node.children, |this, child| this.restriction(child, &mut rule));
-        group.rules.push(rule);
+        let mut unsupported = (node.args[1] == "RPC").then_some(("RPC", node.arg_spans[1]));
+        self.each(&node.children, |this, child| {
+            if !SECURE_RESTRICTIONS.contains(&child.keyword.as_str()) {
+                return this.restriction(child, &mut rule);
+            }
+            unsupported.get_or_insert((&child.keyword, child.span));
+            Ok(())
+        });
+        match unsupported {
+            Some(word) => self.disabled.push(word),
+            None => group.rules.push(rule),
+        }
         Ok(())
     }
 

@@ -25,17 +25,28 @@ fn groups_inputs_and_rules_are_read() {
 
 #[test]
 fn no_restriction_is_ever_ignored() {
-    let text = "UAG(a)\nUAG(a)\nASG(g) {\nRULE(1, WRTIE)\nRULE(1, WRITE) {\nHAG(a)\nMETHOD(x)\nCALC(\"A:=1;A\")\n} }";
+    let text = "UAG(a)\nUAG(a)\nASG(g) {\nRULE(1, WRTIE)\nRULE(1, WRITE) {\nHAG(a)\nMETOHD(x)\nCALC(\"A:=1;A\")\n} }";
     assert_eq!(
         summaries(&acf::parse(&Source::new("a", text), &Macros::default()).unwrap_err()),
         [
             "2:5 UAG `a` is already defined",
-            "4:9 expected one of NONE, READ, WRITE, found `WRTIE`",
+            "4:9 expected one of NONE, READ, WRITE, RPC, found `WRTIE`",
             "6:5 no HAG `a` is defined before this rule",
-            "7:1 expected one of UAG, HAG, CALC, found `METHOD`",
+            "7:1 expected one of UAG, HAG, CALC, found `METOHD`",
             "8:6 a rule's expression may not assign to a variable",
         ]
     );
+}
+
+#[test]
+fn a_word_of_secure_pvaccess_disables_its_rule_with_a_warning() {
+    let text = "AUTHORITY(A, \"Root\") { AUTHORITY(\"Sub\") }\nASG(g) { RULE(1, READ)\nRULE(1, RPC)\n\
+        RULE(1, WRITE) { METHOD(x509) AUTHORITY(A) }\nRULE(1, WRITE) { PROTOCOL(TLS) } }";
+    let parsed = acf::parse(&Source::new("a", text), &Macros::default()).unwrap();
+    assert_eq!(parsed.security_groups[0].rules.iter().map(|rule| rule.access).collect::<Vec<_>>(), [Access::Read]);
+    let expected = [("3:9", "RPC"), ("4:18", "METHOD"), ("5:18", "PROTOCOL")]
+        .map(|(place, word)| format!("{place} this rule grants nothing, because `{word}` is not supported"));
+    assert_eq!(summaries(&parsed.warnings), expected);
 }
 
 proptest! {
