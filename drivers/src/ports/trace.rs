@@ -97,8 +97,7 @@ impl TraceFile {
     pub fn open(name: &str) -> Result<Option<Self>, String> {
         use std::os::unix::fs::OpenOptionsExt;
         let out: Arc<Mutex<dyn Write + Send>> = match name {
-            "" | "stderr" | "<stderr>" | "<errlog>" => return Ok(None),
-            "stdout" | "<stdout>" => Arc::new(Mutex::new(std::io::stdout())),
+            "" | "stdout" | "<stdout>" | "stderr" | "<stderr>" | "<errlog>" => return Ok(None),
             _ => {
                 // A pipe that nobody reads must hold up neither the caller nor the other ports' traces.
                 let file = std::fs::File::options().append(true).create(true).custom_flags(libc::O_NONBLOCK).open(name);
@@ -215,10 +214,10 @@ fn format_entry(port: &Port, entry: &[u64; WORDS]) -> String {
     if extent >> 8 > 0 {
         text += &format!(", from {}", extent >> 8);
     }
-    // A device's bytes must not drive the operator's terminal.
-    let legible = |&byte: &u8| if byte.is_ascii_graphic() || b" \t\n".contains(&byte) { byte.into() } else { '.' };
+    // A device's bytes must not drive the operator's terminal, or begin a line of their own.
+    let legible = |&byte: &u8| if byte.is_ascii_graphic() || b" \t".contains(&byte) { byte.into() } else { '.' };
     let forms = [
-        bytes.iter().map(legible).collect(),
+        bytes.strip_suffix(b"\n").unwrap_or(&bytes).iter().map(legible).collect(),
         bytes.escape_ascii().to_string(),
         bytes.iter().map(|byte| format!("{byte:02x}")).collect::<Vec<_>>().join(" "),
     ];
