@@ -24,6 +24,8 @@ pub struct ServerConfig {
     pub beacon_port: u16,
     /// The longest gap between beacons: `EPICS_CAS_BEACON_PERIOD`, else `EPICS_CA_BEACON_PERIOD`, else 15 s.
     pub beacon_period: Duration,
+    /// `RTIOC_CLIENT_MEMORY_MIB`, in bytes: what the clients of both servers may hold together.
+    pub client_memory: Option<usize>,
     /// What servers and clients read alike.
     pub transport: Transport,
 }
@@ -43,6 +45,7 @@ impl ServerConfig {
             auto_beacon_addresses: variables.get(&["EPICS_CAS_AUTO_BEACON_ADDR_LIST"], yes_or_no, true),
             beacon_port,
             beacon_period: variables.period(&["EPICS_CAS_BEACON_PERIOD", "EPICS_CA_BEACON_PERIOD"], 15),
+            client_memory: variables.get(&["RTIOC_CLIENT_MEMORY_MIB"], |text| mebibytes(text).map(Some), None),
             transport: Transport::read(&mut variables),
         };
         variables.finish(config)
@@ -190,6 +193,11 @@ impl<'a> Variables<'a> {
     pub fn finish<T>(self, config: T) -> Result<T, ConfigError> {
         if self.problems.is_empty() { Ok(config) } else { Err(ConfigError(self.problems)) }
     }
+}
+
+fn mebibytes(text: &str) -> Parsed<usize> {
+    let bytes = text.parse::<usize>().ok().and_then(|count| count.checked_mul(1 << 20));
+    bytes.filter(|&bytes| bytes > 0).ok_or_else(|| "a whole number of MiB, from 1".to_owned())
 }
 
 /// Base's clients ignore a lower setting, and so would never find a server that used one.

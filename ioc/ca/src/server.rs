@@ -13,6 +13,7 @@ mod subscriptions;
 mod tests;
 
 use std::io;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::sync::Arc;
 
 use rtioc_db::Database;
@@ -21,12 +22,13 @@ use rtioc_rt::doorbell::PollDoorbell;
 use crate::codec::MINOR_VERSION;
 use crate::config::ServerConfig;
 use crate::security::Security;
+use crate::shared::memory::{self, BUDGET};
 use crate::shared::{Serving, Sockets};
 
 /// A handle on the server, which runs until the process ends.
 pub struct Server {
     thread: Serving<core::Core>,
-    tcp_port: u16,
+    address: SocketAddrV4,
 }
 
 impl Server {
@@ -34,8 +36,13 @@ impl Server {
     pub fn start(db: &'static Database, config: &ServerConfig, security: Security) -> io::Result<Self> {
         let sockets = Sockets::bind(config, config.port)?;
         let (tcp_port, bell) = (sockets.tcp_port, Arc::new(PollDoorbell::new()?));
-        let core = core::Core::new(db, bell.clone(), tcp_port, config.transport.max_array_bytes, security);
-        Ok(Self { thread: Serving::start("CAS", core, sockets, bell)?, tcp_port })
+        let own = sockets.addresses.iter().copied().find(|address| !address.is_unspecified());
+        let address = SocketAddrV4::new(own.unwrap_or(Ipv4Addr::LOCALHOST), tcp_port);
+        let memory = config.client_memory.unwrap_or_else(memory::default_limit);
+        BUDGET.set_limit(memory);
+        let largest_value = config.transport.max_array_bytes.unwrap_or(usize::MAX).min(memory);
+        let core = core::Core::new(db, bell.clone(), tcp_port, Some(largest_value), security);
+        Ok(Self { thread: Serving::start("CAS", core, sockets, bell)?, address })
     }
 
     /// Begins to answer searches, accept clients and send beacons, unless it has already.
@@ -43,9 +50,9 @@ impl Server {
         self.thread.open();
     }
 
-    /// The port for circuits. It is not the configured one if another server had that.
-    pub fn tcp_port(&self) -> u16 {
-        self.tcp_port
+    /// Where a client on this host can open a circuit. The port is not the configured one if another server had that.
+    pub fn address(&self) -> SocketAddrV4 {
+        self.address
     }
 
     /// What `casr` prints: totals, from level 1 each client, and from level 2 each channel.

@@ -3,8 +3,10 @@
 //! It is no promise to anyone else.
 
 mod complaints;
+pub mod descriptors;
 mod guard;
 mod hub;
+pub mod memory;
 pub mod net;
 mod output;
 mod reactor;
@@ -16,7 +18,7 @@ pub use guard::{Guard, audit_line, log_audit};
 pub use hub::{Hub, report_links};
 pub use output::{Output, Spare};
 pub use reactor::write_in_pieces;
-pub use service::{Arrival, Destination, Service, Serving};
+pub use service::{Arrival, Destination, Service, Serving, next_serial};
 pub use sockets::Sockets;
 
 pub use crate::config::{Variables, yes_or_no};

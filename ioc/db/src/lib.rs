@@ -44,6 +44,8 @@ pub use load::{Builder, Lack};
 pub use metadata::{Describer, Metadata, Range};
 pub use monitor::{Event, Events, Listener, TapId};
 pub use process::{Cycle, Ending, MAX_NESTING, Path, PutError, SafeOutput, Started};
+#[doc(hidden)]
+pub use puts::{CANCELLED, Order as PutOrder, Sender as PutSender};
 pub use puts::{Progress, Put, PutData};
 pub use record::Record;
 pub use rtioc_syntax::link::{Address, LinkText};

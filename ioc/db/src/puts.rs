@@ -71,9 +71,30 @@ pub enum Progress {
     Done(Result<(), PutError>),
 }
 
+/// Whose a put is, so that it can be cancelled.
+#[doc(hidden)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Sender {
+    /// No two clients of any servers have the same.
+    pub client: u64,
+    /// The server's number for the client's channel or operation. To cancel, `None` means them all.
+    pub channel: Option<u32>,
+}
+
+/// What a server asks of the worker.
+#[doc(hidden)]
+pub enum Order {
+    Put(Put, Option<Sender>),
+    /// Ends the sender's earlier put-callbacks that still wait for their turn, unwritten and with [`CANCELLED`].
+    Cancel(Sender),
+}
+
+#[doc(hidden)]
+pub const CANCELLED: PutError = PutError::Refused("the client left before its turn came");
+
 /// What other threads share with the worker.
 pub(crate) struct Puts {
-    queue: Mutex<Vec<Put>>,
+    queue: Mutex<Vec<Order>>,
     pub bell: Doorbell,
     /// The put-callbacks, by the number in a record's `notify`. Zero is not used.
     callbacks: Box<[Callback]>,
@@ -143,7 +164,12 @@ impl Puts {
 impl Database {
     /// Queues puts for the worker, which applies them in order. The caller bounds how many it has outstanding.
     pub fn queue_puts(&self, puts: impl IntoIterator<Item = Put>) {
-        lock(&self.puts.queue).extend(puts);
+        self.queue_orders(puts.into_iter().map(|put| Order::Put(put, None)));
+    }
+
+    #[doc(hidden)]
+    pub fn queue_orders(&self, orders: impl IntoIterator<Item = Order>) {
+        lock(&self.puts.queue).extend(orders);
         self.puts.bell.ring();
     }
 

@@ -47,6 +47,7 @@ impl ServerConfig {
             "EPICS_CA_AUTO_ADDR_LIST",
         ];
         let sockets = ca::ServerConfig {
+            client_memory: None,
             port: variables.get(&["EPICS_PVAS_SERVER_PORT", "EPICS_PVA_SERVER_PORT"], port, TCP_PORT),
             interfaces: first_list(&mut variables, &["EPICS_PVAS_INTF_ADDR_LIST", "EPICS_CAS_INTF_ADDR_LIST"], 0),
             ignored: first_list(&mut variables, &["EPICS_PVAS_IGNORE_ADDR_LIST", "EPICS_CAS_IGNORE_ADDR_LIST"], 0),

@@ -52,6 +52,15 @@ pub struct Rights {
     pub traps_writes: bool,
 }
 
+impl Identity<'_> {
+    /// `user@host`, for a log. A name is quoted if it could pass for the rest of a line.
+    pub fn claim(&self) -> String {
+        let is_plain = |name: &str| name.chars().all(|c| c.is_alphanumeric() || "_-.$".contains(c));
+        let shown = |name| if is_plain(name) { name.to_owned() } else { format!("{name:?}") };
+        format!("{}@{}", shown(self.user), shown(self.host))
+    }
+}
+
 impl Rules {
     pub fn new(
         configuration: Configuration,

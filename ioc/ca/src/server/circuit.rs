@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::{self, Write};
 use std::net::SocketAddrV4;
 
-use rtioc_db::Events;
+use rtioc_db::{CANCELLED, Events};
 use slab::Slab;
 
 use super::core::Shared;
@@ -19,6 +19,7 @@ use crate::codec::{
 use crate::dbr::{DbrType, Family, Kind, Value};
 use crate::security::Identity;
 use crate::shared::audit_line;
+use crate::shared::memory::{Evicted, Usage};
 use crate::target::Target;
 use crate::wire;
 
@@ -74,6 +75,8 @@ pub enum Fault {
     TooOld(u16),
     #[error("it passed the limit of {0} {1}")]
     Limit(usize, &'static str),
+    #[error(transparent)]
+    Evicted(#[from] Evicted),
 }
 
 impl Circuit {
@@ -128,12 +131,13 @@ impl Circuit {
         self.puts.note(news);
         match &news.outcome {
             None => {}
+            Some(Err(cause)) if *cause == CANCELLED => {}
             Some(Ok(())) => self.conclude_put(news.ticket, Status::NORMAL, ""),
             Some(Err(cause)) => {
                 let text = format!("{}: {cause}", news.ticket.channel);
                 // The answer to a put-callback has no room for a cause.
                 if news.ticket.wants_answer() {
-                    shared.complaints.warn(format_args!("a put by {self} failed: {}", text.escape_debug()));
+                    shared.complaints.warn(format_args!("a put by {self} failed: {text}"));
                 }
                 self.conclude_put(news.ticket, Status::PUT_FAILED, &text);
             }
@@ -174,8 +178,18 @@ impl Circuit {
         }
     }
 
+    #[inline]
+    pub fn usage(&self) -> Usage {
+        let items = self.channels.capacity() + self.subscriptions.len();
+        Usage {
+            standing: items * limits::ITEM_BYTES + self.puts.queued_bytes,
+            backlog: self.outbox.bytes() + self.unread.capacity() + self.puts.waiting_bytes,
+        }
+    }
+
     /// Gives back all that it holds.
     pub fn close(self, shared: &mut Shared) {
+        shared.puts.cancel(self.serial, None, &self.puts);
         shared.channel_count -= self.channels.len();
         for key in self.subscriptions.into_values() {
             shared.subscriptions.remove(key, &mut shared.listener);
@@ -296,6 +310,7 @@ impl Circuit {
 
     fn clear_channel(&mut self, sid: u32, cid: u32, shared: &mut Shared) -> Result<(), Fault> {
         self.channels.try_remove(sid as usize).ok_or(Fault::NoSuchChannel(sid))?;
+        shared.puts.cancel(self.serial, Some(sid), &self.puts);
         shared.channel_count -= 1;
         for (_, key) in self.subscriptions.extract_if(of_channel(sid), |_, _| true) {
             shared.subscriptions.remove(key, &mut shared.listener);
@@ -328,7 +343,7 @@ impl Circuit {
         }
         let refusal = if !access.write {
             Status::NO_WRITE_ACCESS
-        } else if ticket.wants_answer() && !shared.puts.takes_callbacks() {
+        } else if ticket.wants_answer() && !self.puts.takes_callbacks() {
             Status::NO_MEMORY
         } else if let Some(data) = puts::data_of(value) {
             let audit = traps_writes.then(|| (shared.db, audit_line(&self.to_string(), ticket.channel, &data)));
@@ -423,7 +438,7 @@ impl Circuit {
             Fault::NoSuchChannel(_) => Status::BAD_CHANNEL,
             Fault::RepeatedSubscription(_) => Status::BAD_SUBSCRIPTION,
             Fault::TooOld(_) => Status::DEFUNCT,
-            Fault::Limit(..) => Status::NO_MEMORY,
+            Fault::Limit(..) | Fault::Evicted(_) => Status::NO_MEMORY,
         };
         self.refuse(NO_CHANNEL, request, status, &format!("the server drops this client: {fault}"));
         fault
@@ -440,7 +455,8 @@ impl Circuit {
 
 impl fmt::Display for Circuit {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "{}@{} ({})", self.user.escape_debug(), self.host.escape_debug(), self.peer)
+        let client = Identity { user: &self.user, host: &self.host, address: *self.peer.ip() };
+        write!(out, "{} ({})", client.claim(), self.peer)
     }
 }
 

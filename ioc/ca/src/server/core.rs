@@ -14,7 +14,8 @@ use super::subscriptions::Subscriptions;
 use super::{limits, search};
 use crate::codec::{MINOR_VERSION, Reply};
 use crate::security::Security;
-use crate::shared::{Arrival, Complaints, Destination, Guard, Service, Spare};
+use crate::shared::memory::{BUDGET, Usage};
+use crate::shared::{Arrival, Complaints, Destination, Guard, Service, Spare, next_serial};
 use crate::target::Target;
 
 const RING_EVENTS: usize = 65_536;
@@ -25,7 +26,6 @@ const RETRY_NS: u64 = 1_000_000;
 pub struct Core {
     pub shared: Shared,
     circuits: Circuits,
-    opened: u64,
     news: Vec<News>,
     answers: Vec<u8>,
 }
@@ -72,7 +72,7 @@ impl Core {
             tcp_port,
             now: 0,
         };
-        Self { shared, circuits: Circuits::default(), opened: 0, news: Vec::new(), answers: Vec::new() }
+        Self { shared, circuits: Circuits::default(), news: Vec::new(), answers: Vec::new() }
     }
 
     pub fn circuit(&self, number: usize) -> &Circuit {
@@ -88,6 +88,7 @@ impl Core {
         let (clients, subscriptions) = (self.circuits.all.len(), subscriptions.len());
         writeln!(out, "{clients} clients, {channel_count} channels, {subscriptions} subscriptions")?;
         writeln!(out, "{} intermediate values were lost to a full event ring", listener.lost())?;
+        writeln!(out, "{}", BUDGET.report())?;
         self.circuits.all.iter().take_while(|_| level >= 1).try_for_each(|(_, circuit)| circuit.report(level, out))
     }
 }
@@ -97,9 +98,8 @@ impl Service for Core {
     type Fault = Fault;
 
     fn open(&mut self, peer: SocketAddrV4) -> usize {
-        self.opened += 1;
         let number = self.circuits.all.vacant_key();
-        self.circuits.all.insert(Circuit::new(number, self.opened, peer));
+        self.circuits.all.insert(Circuit::new(number, next_serial(), peer));
         self.circuits.touch(number);
         number
     }
@@ -110,6 +110,7 @@ impl Service for Core {
             self.shared.complaints.warn(format_args!("Channel Access client {circuit} is dropped: {fault}"));
         }
         circuit.close(&mut self.shared);
+        self.shared.puts.submit(self.shared.db);
     }
 
     fn serve(&mut self, number: usize, input: &[u8]) -> Result<(), Fault> {
@@ -184,6 +185,10 @@ impl Service for Core {
     fn can_go_on(&self, number: usize) -> bool {
         let circuit = self.circuit(number);
         circuit.can_resume() || circuit.can_tell_rights() || circuit.outbox.can_refill()
+    }
+
+    fn usage(&self, number: usize) -> Usage {
+        self.circuit(number).usage()
     }
 
     fn hear(&mut self, datagram: &[u8], arrival: Arrival, mut send: impl FnMut(&[u8], Destination)) {

@@ -12,8 +12,11 @@ pub const MESSAGE_BYTES: usize = 1 << 30;
 pub const NAME_BYTES: usize = 512;
 /// Put-callbacks of one client that wait for processing to end.
 pub const WAITING_PUTS: usize = 16_384;
-/// The values of all clients' waiting put-callbacks. Once they take more, further ones fail.
+/// The values of one client's waiting put-callbacks. Once they take more, its further ones fail.
 pub const WAITING_PUT_BYTES: usize = 256 << 20;
+
+/// About what a channel, a subscription or an operation costs.
+pub const ITEM_BYTES: usize = 256;
 
 /// Puts of one client that the database has not yet looked at. With more, its requests wait.
 pub const QUEUED_PUTS: usize = 1024;

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
-use rtioc_db::{Channel, Database, Progress, Put, PutData, PutError};
+use rtioc_db::{Channel, Database, Progress, Put, PutData, PutError, PutOrder, PutSender};
 use rtioc_rt::doorbell::PollDoorbell;
 use rtioc_rt::poison::lock;
 
@@ -17,9 +17,8 @@ const OVERHEAD_BYTES: usize = 256;
 
 /// The puts of all clients.
 pub struct Puts {
-    batch: Vec<Put>,
+    batch: Vec<PutOrder>,
     mailbox: Arc<Mailbox>,
-    waiting_bytes: usize,
 }
 
 struct Mailbox {
@@ -51,18 +50,15 @@ pub struct News {
 pub struct Outstanding {
     /// Those that the database has not yet looked at.
     pub queued: usize,
-    queued_bytes: usize,
+    pub queued_bytes: usize,
     /// Those that wait for processing to end.
     pub waiting: usize,
+    pub waiting_bytes: usize,
 }
 
 impl Puts {
     pub fn new(bell: Arc<PollDoorbell>) -> Self {
-        Self { batch: Vec::new(), mailbox: Arc::new(Mailbox { news: Mutex::default(), bell }), waiting_bytes: 0 }
-    }
-
-    pub fn takes_callbacks(&self) -> bool {
-        self.waiting_bytes < limits::WAITING_PUT_BYTES
+        Self { batch: Vec::new(), mailbox: Arc::new(Mailbox { news: Mutex::default(), bell }) }
     }
 
     /// `audit` is a line to log once the database has looked at the put.
@@ -70,7 +66,7 @@ impl Puts {
         &mut self,
         ticket: Ticket,
         data: PutData,
-        mut audit: Option<(&'static Database, String)>,
+        audit: Option<(&'static Database, String)>,
         outstanding: &mut Outstanding,
     ) {
         outstanding.queued += 1;
@@ -78,33 +74,35 @@ impl Puts {
         let (mailbox, mut has_waited) = (self.mailbox.clone(), false);
         let reply = Box::new(move |progress| {
             let outcome = if let Progress::Done(outcome) = progress { Some(outcome) } else { None };
-            if let Some((db, line)) = audit.take() {
-                log_audit(db, line, outcome.as_ref());
+            if let Some((db, line)) = &audit {
+                log_audit(db, line, outcome.as_ref(), has_waited);
             }
             let news = News { ticket, had_waited: std::mem::replace(&mut has_waited, true), outcome };
             lock(&mailbox.news).push(news);
             mailbox.bell.ring();
         });
-        self.batch.push(Put { channel: ticket.channel, data, wait: ticket.wants_answer(), reply });
+        let sender = PutSender { client: ticket.serial, channel: Some(ticket.request.parameter1) };
+        let put = Put { channel: ticket.channel, data, wait: ticket.wants_answer(), reply };
+        self.batch.push(PutOrder::Put(put, Some(sender)));
+    }
+
+    /// Ends the put-callbacks that wait for their turn: those of one channel, or all of the client's.
+    pub fn cancel(&mut self, serial: u64, sid: Option<u32>, outstanding: &Outstanding) {
+        if outstanding.queued + outstanding.waiting > 0 {
+            self.batch.push(PutOrder::Cancel(PutSender { client: serial, channel: sid }));
+        }
     }
 
     /// Hands over what was added, with one wake-up.
     pub fn submit(&mut self, db: &Database) {
         if !self.batch.is_empty() {
-            db.queue_puts(self.batch.drain(..));
+            db.queue_orders(self.batch.drain(..));
         }
     }
 
     /// Swaps what has come for the empty `news`.
     pub fn take_news(&mut self, news: &mut Vec<News>) {
         std::mem::swap(news, &mut lock(&self.mailbox.news));
-        for News { ticket, had_waited, outcome } in news {
-            match (outcome, had_waited) {
-                (None, _) => self.waiting_bytes += ticket.bytes(),
-                (Some(_), true) => self.waiting_bytes -= ticket.bytes(),
-                (Some(_), false) => {}
-            }
-        }
     }
 }
 
@@ -123,13 +121,21 @@ impl Outstanding {
         self.queued < limits::QUEUED_PUTS && self.queued_bytes < limits::QUEUED_PUT_BYTES
     }
 
+    pub fn takes_callbacks(&self) -> bool {
+        self.waiting_bytes < limits::WAITING_PUT_BYTES
+    }
+
     pub fn note(&mut self, news: &News) {
         if news.had_waited {
             self.waiting -= 1;
+            self.waiting_bytes -= news.ticket.bytes();
         } else {
             self.queued -= 1;
             self.queued_bytes -= news.ticket.bytes();
-            self.waiting += usize::from(news.outcome.is_none());
+        }
+        if news.outcome.is_none() {
+            self.waiting += 1;
+            self.waiting_bytes += news.ticket.bytes();
         }
     }
 }

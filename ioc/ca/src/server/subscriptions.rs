@@ -218,8 +218,10 @@ impl Subscriptions {
     #[inline]
     fn deliver(&mut self, key: usize, event: Event, outbox: &mut Outbox) {
         let subscription = &mut self.all[key];
-        if outbox.queue.is_empty() && outbox.takes_events() {
-            return subscription.send(&event, &mut outbox.output, &mut self.spare, self.round);
+        if outbox.queue.is_empty() && outbox.takes_events() && self.spare.has_headroom() {
+            let before = outbox.output.capacity();
+            subscription.send(&event, &mut outbox.output, &mut self.spare, self.round);
+            return self.spare.note_growth(&outbox.output, before);
         }
         let keeps_one = subscription.is_read_late || outbox.are_events_off || outbox.queued() >= limits::QUEUED_EVENTS;
         if let Some(place) = subscription.newest_place.filter(|_| keeps_one) {
@@ -235,6 +237,11 @@ impl Subscriptions {
 impl Outbox {
     pub fn queued(&self) -> usize {
         self.queue.len()
+    }
+
+    /// The memory that it holds.
+    pub fn bytes(&self) -> usize {
+        self.output.capacity() + self.queue.capacity() * size_of::<(usize, Event)>()
     }
 
     /// Whether [`Subscriptions::refill`] has work.

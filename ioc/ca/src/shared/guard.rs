@@ -4,7 +4,9 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use rtioc_db::log::Stream;
-use rtioc_db::{Channel, Database, FieldType, Listener, OwnedValues, PutData, PutError, TapId, Values, convert};
+use rtioc_db::{
+    CANCELLED, Channel, Database, FieldType, Listener, OwnedValues, PutData, PutError, TapId, Values, convert,
+};
 use rtioc_rt::doorbell::PollDoorbell;
 use rtioc_syntax::acf;
 
@@ -76,11 +78,13 @@ pub fn audit_line(client: &str, channel: Channel, data: &PutData) -> String {
     format!("put: {client} {channel} old={old:.1024} new={new}")
 }
 
-/// Logs such a line, once the database has looked at the put.
-pub fn log_audit(db: &Database, mut line: String, outcome: Option<&Result<(), PutError>>) {
-    if let Some(Err(cause)) = outcome {
-        line += &format!(" failed: {}", cause.to_string().escape_debug());
-    }
+/// Logs such a line when the database first looks at the put, and again if it is cancelled while it waits.
+pub fn log_audit(db: &Database, line: &str, outcome: Option<&Result<(), PutError>>, had_waited: bool) {
+    let line = match outcome {
+        _ if had_waited && outcome != Some(&Err(CANCELLED)) => return,
+        Some(Err(cause)) => &format!("{line} failed: {cause}"),
+        _ => line,
+    };
     db.log().line(Stream::Output, line.as_bytes());
 }
 

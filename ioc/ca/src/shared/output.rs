@@ -1,5 +1,6 @@
 //! The bytes that wait to be sent to one client.
 
+use super::memory::BUDGET;
 use crate::server::limits;
 
 /// The most room that an idle client keeps.
@@ -17,6 +18,8 @@ pub struct Output {
 pub struct Spare {
     bytes: Vec<u8>,
     was_used: bool,
+    /// How much outputs have grown since the server's turn began.
+    taken: usize,
 }
 
 impl Output {
@@ -43,6 +46,12 @@ impl Output {
         &self.bytes[self.sent..]
     }
 
+    /// The memory that it holds.
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity()
+    }
+
     /// Whether only what cannot wait should be added.
     #[inline]
     pub fn is_full(&self) -> bool {
@@ -56,13 +65,30 @@ impl Output {
             self.bytes.clear();
             self.sent = 0;
             if self.bytes.capacity() > IDLE_BYTES {
-                *spare = Spare { bytes: std::mem::take(&mut self.bytes), was_used: true };
+                (spare.bytes, spare.was_used) = (std::mem::take(&mut self.bytes), true);
             }
         }
     }
 }
 
 impl Spare {
+    /// Begins a turn of the server, in which one event may go to many clients before their memory is counted.
+    pub fn begin_turn(&mut self) {
+        self.taken = 0;
+    }
+
+    /// Whether events may still go straight to outputs. If not they queue, and clients are served one by one.
+    #[inline]
+    pub fn has_headroom(&self) -> bool {
+        self.taken == 0 || self.taken < BUDGET.headroom()
+    }
+
+    /// Notes how much `output` has grown, since it had the capacity `before`.
+    #[inline]
+    pub fn note_growth(&mut self, output: &Output, before: usize) {
+        self.taken += output.capacity().saturating_sub(before);
+    }
+
     /// Frees the buffer if nobody has used it since the last call.
     pub fn age(&mut self) {
         if !std::mem::take(&mut self.was_used) {

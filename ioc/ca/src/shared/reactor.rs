@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use mio::net::TcpStream;
 use mio::{Events, Interest, Poll, Token};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use rtioc_rt::clock::monotonic_ns;
 use rtioc_rt::doorbell::PollDoorbell;
 
-use super::{Arrival, Destination, Service, Sockets, net};
+use super::memory::{Account, BUDGET, Evictions};
+use super::{Arrival, Destination, Service, Sockets, descriptors, net};
 use crate::server::limits;
 
 /// Any other token is a circuit's number.
@@ -23,11 +23,9 @@ const SEARCHES: Token = Token(usize::MAX - 2);
 const READ_BYTES: usize = 64 << 10;
 /// The most datagrams or new clients of one socket in one turn.
 const HELPING: usize = 64;
-/// Descriptors that clients leave for the IOC's files and devices.
-const RESERVED_DESCRIPTORS: usize = 64;
 const CHORES_NS: u64 = 1_000_000_000;
 
-/// The clients of all servers, which draw on the same descriptors.
+/// The clients of all servers.
 static CLIENTS: AtomicUsize = AtomicUsize::new(0);
 
 /// What other threads ask of the server.
@@ -46,7 +44,7 @@ pub struct Reactor<S> {
     orders: mpsc::Receiver<Order<S>>,
     /// By circuit number.
     connections: Vec<Option<Connection>>,
-    most_clients: usize,
+    evictions: Arc<Evictions>,
     is_open: bool,
     may_accept: bool,
     may_have_searches: bool,
@@ -56,6 +54,7 @@ pub struct Reactor<S> {
 
 struct Connection {
     stream: TcpStream,
+    account: Account,
     is_readable: bool,
     is_writable: bool,
     /// The end of the stream has been signalled, and will not be again.
@@ -86,10 +85,10 @@ impl<S: Service> Reactor<S> {
             core,
             sockets,
             poll,
+            evictions: Evictions::new(bell.clone()),
             bell,
             orders,
             connections: Vec::new(),
-            most_clients: most_clients()?,
             is_open: false,
             may_accept: false,
             may_have_searches: false,
@@ -104,13 +103,18 @@ impl<S: Service> Reactor<S> {
             self.wait(&mut events);
             let now = monotonic_ns();
             self.obey();
+            self.drop_evicted();
+            self.core.spare().begin_turn();
             self.core.advance(now);
             if self.is_open {
                 self.answer_searches();
                 self.accept();
             }
             self.core.take_listed(&mut listed);
-            listed.drain(..).for_each(|number| self.attend(number));
+            for number in listed.drain(..) {
+                self.attend(number);
+                self.drop_evicted();
+            }
             self.do_chores(now);
         }
     }
@@ -216,7 +220,7 @@ impl<S: Service> Reactor<S> {
     }
 
     fn admit(&mut self, mut stream: TcpStream, peer: SocketAddrV4) -> io::Result<()> {
-        if CLIENTS.load(Relaxed) >= self.most_clients {
+        if CLIENTS.load(Relaxed) >= limits::CLIENTS || !descriptors::admits_client(&stream) {
             return Err(io::Error::other("the server has as many as it has descriptors for"));
         }
         net::tune(&stream)?;
@@ -226,7 +230,9 @@ impl<S: Service> Reactor<S> {
         watched.inspect_err(|_| self.core.close(number, None))?;
         CLIENTS.fetch_add(1, Relaxed);
         self.connections.resize_with(self.connections.len().max(number + 1), || None);
-        self.connections[number] = Some(Connection { stream, is_readable: false, is_writable: true, is_ending: false });
+        let account = BUDGET.open(self.evictions.clone());
+        self.connections[number] =
+            Some(Connection { stream, account, is_readable: false, is_writable: true, is_ending: false });
         Ok(())
     }
 
@@ -234,15 +240,34 @@ impl<S: Service> Reactor<S> {
         let Some(connection) = &mut self.connections[number] else { return };
         let served = connection.receive(&mut self.core, number, &mut self.input);
         connection.send(&mut self.core, number);
+        if served.is_ok() {
+            connection.account.update(self.core.usage(number), monotonic_ns);
+        }
         let fault = match served {
             Ok(()) if connection.has_work(&self.core, number) => return self.core.list(number),
             Ok(()) => return,
             Err(Ending::Left) => None,
             Err(Ending::Dropped(fault)) => Some(fault),
         };
+        self.close(number, fault);
+    }
+
+    fn drop_evicted(&mut self) {
+        if !self.evictions.take() {
+            return;
+        }
+        for number in 0..self.connections.len() {
+            if let Some(eviction) = self.connections[number].as_ref().and_then(|client| client.account.eviction()) {
+                self.close(number, Some(eviction.into()));
+            }
+        }
+    }
+
+    fn close(&mut self, number: usize, fault: Option<S::Fault>) {
+        // The socket goes last, so a client that sees it close knows that its waiting puts are cancelled.
+        self.core.close(number, fault);
         self.connections[number] = None;
         CLIENTS.fetch_sub(1, Relaxed);
-        self.core.close(number, fault);
     }
 }
 
@@ -302,12 +327,4 @@ pub fn write_in_pieces(stream: &mut impl Write, bytes: &[u8]) -> io::Result<usiz
         }
     }
     Ok(written)
-}
-
-/// Raises the soft limit on descriptors as far as is useful and allowed.
-fn most_clients() -> io::Result<usize> {
-    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    let raised = hard.min(2 * limits::CLIENTS as u64).max(soft);
-    setrlimit(Resource::RLIMIT_NOFILE, raised, hard)?;
-    Ok((raised as usize).saturating_sub(RESERVED_DESCRIPTORS).clamp(1, limits::CLIENTS))
 }

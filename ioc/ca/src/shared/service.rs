@@ -2,11 +2,13 @@
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddrV4};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 
 use rtioc_rt::doorbell::PollDoorbell;
 use rtioc_rt::thread::{self, Class, Spec};
 
+use super::memory::{Evicted, Usage};
 use super::reactor::{Order, Reactor};
 use super::{Complaints, Sockets, Spare};
 
@@ -15,7 +17,7 @@ pub trait Service: Send + 'static {
     /// The protocol's name, for messages.
     const NAME: &str;
     /// Why a client loses its connection.
-    type Fault;
+    type Fault: From<Evicted>;
 
     /// Begins a circuit, and returns its number.
     fn open(&mut self, peer: SocketAddrV4) -> usize;
@@ -31,6 +33,8 @@ pub trait Service: Send + 'static {
     fn is_stalled(&self, number: usize) -> bool;
     /// Whether [`serve`](Self::serve) has work without more input.
     fn can_go_on(&self, number: usize) -> bool;
+    /// The memory that is held for a circuit.
+    fn usage(&self, number: usize) -> Usage;
 
     /// Passes on what the database has posted and finished, and what is due.
     fn advance(&mut self, now: u64);
@@ -51,6 +55,12 @@ pub trait Service: Send + 'static {
     fn complaints(&mut self) -> &mut Complaints;
     /// Its unused large buffer.
     fn spare(&mut self) -> &mut Spare;
+}
+
+/// A number that no other circuit of any server has had.
+pub fn next_serial() -> u64 {
+    static OPENED: AtomicU64 = AtomicU64::new(0);
+    OPENED.fetch_add(1, Relaxed)
 }
 
 /// How a datagram came.

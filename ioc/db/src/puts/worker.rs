@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use rtioc_rt::poison::lock;
 
-use super::{MAX_CALLBACKS, Progress, Put, PutData};
+use super::{CANCELLED, MAX_CALLBACKS, Order, Progress, Put, PutData, Sender};
 use crate::database::Database;
 use crate::process::{Pass, PutError};
 use crate::store::{Access, Cell};
@@ -17,7 +17,9 @@ pub(crate) struct PutWorker {
     in_progress: HashMap<u16, (Put, Result<(), PutError>)>,
     free_numbers: Vec<u16>,
     /// By record id: the put-callbacks that wait, value and all, until the record is free.
-    parked: HashMap<u32, VecDeque<Put>>,
+    parked: HashMap<u32, VecDeque<(Put, Option<Sender>)>>,
+    /// Cancellations in a row, which one pass over `parked` serves.
+    cancelled: HashSet<Sender>,
 }
 
 enum Attempt {
@@ -33,6 +35,7 @@ impl PutWorker {
             in_progress: HashMap::default(),
             free_numbers: (1..=MAX_CALLBACKS).rev().collect(),
             parked: HashMap::default(),
+            cancelled: HashSet::default(),
         }
     }
 
@@ -48,7 +51,16 @@ impl PutWorker {
         let (db, shared) = (self.db, &self.db.puts);
         let queued = std::mem::take(&mut *lock(&shared.queue));
         let any_queued = !queued.is_empty();
-        queued.into_iter().for_each(|put| self.begin(put));
+        for order in queued {
+            match order {
+                Order::Cancel(sender) => _ = self.cancelled.insert(sender),
+                Order::Put(put, sender) => {
+                    self.drop_cancelled(); // First, because a channel's number is used again.
+                    self.begin(put, sender);
+                }
+            }
+        }
+        self.drop_cancelled();
         any_queued
             | db.scans.settle(db)
             | shared.fetching.drain(|id| self.process_source_of(id))
@@ -56,18 +68,37 @@ impl PutWorker {
             | shared.released.drain(|id| self.unpark(id))
     }
 
-    fn begin(&mut self, mut put: Put) {
+    fn drop_cancelled(&mut self) {
+        if self.cancelled.is_empty() {
+            return;
+        }
+        let cancelled = std::mem::take(&mut self.cancelled);
+        let is_cancelled =
+            |sender: Sender| cancelled.contains(&sender) || cancelled.contains(&Sender { channel: None, ..sender });
+        self.parked.retain(|_, waiting| {
+            waiting.retain_mut(|(put, sender)| {
+                let goes = sender.is_some_and(is_cancelled);
+                if goes {
+                    (put.reply)(Progress::Done(Err(CANCELLED)));
+                }
+                !goes
+            });
+            !waiting.is_empty()
+        });
+    }
+
+    fn begin(&mut self, mut put: Put, sender: Option<Sender>) {
         let is_instant =
             matches!(put.data, PutData::AckSeverity(_) | PutData::AckTransient(_) | PutData::Together { .. });
         if !put.wait || is_instant || put.channel.is_link() && put.data.writes() {
             return (put.reply)(Progress::Done(self.db.put(put.channel, &put.data)));
         }
         let id = put.channel.record.id;
-        match if self.parked.contains_key(&id) { Attempt::Busy } else { self.attempt(&put) } {
+        match if self.parked.contains_key(&id) { Attempt::Busy } else { self.attempt(&mut put) } {
             Attempt::Done(result) => (put.reply)(Progress::Done(result)),
             Attempt::Busy => {
                 (put.reply)(Progress::Waiting);
-                self.parked.entry(id).or_default().push_back(put);
+                self.parked.entry(id).or_default().push_back((put, sender));
             }
             Attempt::InProgress(number, result) => {
                 self.in_progress.insert(number, (put, result));
@@ -81,12 +112,12 @@ impl PutWorker {
 
     fn unpark(&mut self, id: u32) {
         let mut waiting = self.parked.remove(&id).unwrap_or_default();
-        while let Some(mut put) = waiting.pop_front() {
-            match self.attempt(&put) {
+        while let Some((mut put, sender)) = waiting.pop_front() {
+            match self.attempt(&mut put) {
                 Attempt::Done(result) => (put.reply)(Progress::Done(result)),
                 Attempt::InProgress(number, result) => _ = self.in_progress.insert(number, (put, result)),
                 Attempt::Busy => {
-                    waiting.push_front(put);
+                    waiting.push_front((put, sender));
                     self.parked.insert(id, waiting);
                     return;
                 }
@@ -94,7 +125,7 @@ impl PutWorker {
         }
     }
 
-    fn attempt(&mut self, put: &Put) -> Attempt {
+    fn attempt(&mut self, put: &mut Put) -> Attempt {
         let (db, channel, record) = (self.db, put.channel, put.channel.record);
         let Some(&number) = self.free_numbers.last() else {
             return Attempt::Done(Err(PutError::Refused("too many put-callbacks are in progress")));
@@ -121,6 +152,7 @@ impl PutWorker {
         });
         if let Attempt::InProgress(..) = attempt {
             self.free_numbers.pop();
+            put.data = PutData::Process; // The value is written, and the processing may outlast its client.
         }
         db.settle_after(channel);
         attempt
@@ -148,6 +180,6 @@ impl PutWorker {
                 db.complete(record);
             }
         });
-        self.begin(Put { channel, data: PutData::Process, wait: true, reply });
+        self.begin(Put { channel, data: PutData::Process, wait: true, reply }, None);
     }
 }

@@ -219,7 +219,11 @@ impl<'a> Writer<'a> {
             return texts.iter().fold(self, |writer, text| writer.text(text.as_bytes()));
         }
         let start = self.out.len();
-        values.for_each_bytes(|bytes| self.out.extend_from_slice(bytes));
+        values.for_each_bytes(|bytes| {
+            // With room for the fields that follow, which would otherwise double the buffer of a large array.
+            self.out.reserve(bytes.len() + bytes.len() / 64);
+            self.out.extend_from_slice(bytes);
+        });
         if self.order != Order::NATIVE {
             swap(&mut self.out[start..], values.field_type());
         }

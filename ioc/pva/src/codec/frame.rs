@@ -127,6 +127,11 @@ impl Sender {
 }
 
 impl Inbox {
+    /// The memory that it holds.
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity() + self.joined.capacity()
+    }
+
     /// Adds what the stream has brought.
     pub fn push(&mut self, input: &[u8]) {
         self.bytes.drain(..std::mem::take(&mut self.taken));

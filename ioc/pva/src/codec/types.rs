@@ -74,6 +74,13 @@ pub struct TypeCache {
     weight: usize,
 }
 
+impl TypeCache {
+    /// About the memory that it holds.
+    pub fn weight(&self) -> usize {
+        self.weight
+    }
+}
+
 impl Type {
     /// A string.
     pub const TEXT: Self = Self::Scalar(Scalar::Of(FieldType::String));

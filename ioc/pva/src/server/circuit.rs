@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use rtioc_ca::server::limits;
+use rtioc_ca::shared::memory::{Evicted, Usage};
 use rtioc_ca::shared::{Identity, Output};
 use rtioc_db::Event;
 use slab::Slab;
@@ -47,6 +48,7 @@ pub struct Circuit {
     largest_message: usize,
     load: usize,
     unfinished_puts: usize,
+    unfinished_put_bytes: usize,
 }
 
 struct Attached {
@@ -74,6 +76,8 @@ pub enum Fault {
     Protocol(&'static str),
     #[error("it passed the limit of {0} {1}")]
     Limit(usize, &'static str),
+    #[error(transparent)]
+    Evicted(#[from] Evicted),
 }
 
 impl Circuit {
@@ -102,6 +106,7 @@ impl Circuit {
             largest_message: CONTROL_BYTES,
             load: 0,
             unfinished_puts: 0,
+            unfinished_put_bytes: 0,
         }
     }
 
@@ -185,8 +190,23 @@ impl Circuit {
         }
     }
 
+    #[inline]
+    pub fn usage(&self) -> Usage {
+        // A single put is no sign of being behind.
+        let waiting_bytes = if self.unfinished_puts > 1 { self.unfinished_put_bytes } else { 0 };
+        Usage {
+            // An operation has a queue and a selection, and a channel a PV of its own.
+            standing: self.load * 4 * limits::ITEM_BYTES + self.types.weight() + self.unfinished_put_bytes
+                - waiting_bytes,
+            backlog: self.output.capacity() + self.inbox.capacity() + waiting_bytes,
+        }
+    }
+
     /// Gives back all that it holds.
     pub fn close(mut self, shared: &mut Shared) {
+        if self.unfinished_puts > 0 {
+            shared.puts.cancel(self.serial, None);
+        }
         shared.load -= self.load;
         for operation in self.operations.values_mut() {
             operation.monitor.iter_mut().for_each(|monitor| monitor.stop(operation.key, shared));
@@ -306,6 +326,9 @@ impl Circuit {
 
     fn destroy(&mut self, id: u32, shared: &mut Shared) {
         let Some(mut operation) = self.operations.remove(&id) else { return };
+        if operation.is_putting {
+            shared.puts.cancel(self.serial, Some(id));
+        }
         operation.monitor.iter_mut().for_each(|monitor| monitor.stop(operation.key, shared));
         self.channels
             .get_mut(operation.sid as usize)
@@ -348,7 +371,8 @@ impl Attached {
 
 impl fmt::Display for Circuit {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "{}@{} ({})", self.user.escape_debug(), self.host.escape_debug(), self.peer)
+        let client = Identity { user: &self.user, host: &self.host, address: *self.peer.ip() };
+        write!(out, "{} ({})", client.claim(), self.peer)
     }
 }
 

@@ -6,7 +6,8 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use std::sync::Arc;
 
 use rtioc_ca::security::Security;
-use rtioc_ca::shared::{Arrival, Complaints, Destination, Guard, Service, Spare};
+use rtioc_ca::shared::memory::{BUDGET, Usage};
+use rtioc_ca::shared::{Arrival, Complaints, Destination, Guard, Service, Spare, next_serial};
 use rtioc_db::{Database, Listener};
 use rtioc_rt::doorbell::PollDoorbell;
 use slab::Slab;
@@ -27,7 +28,6 @@ pub struct Core {
     circuits: Slab<Circuit>,
     /// The circuits that may have something to send or to go on with.
     listed: Vec<usize>,
-    opened: u64,
 }
 
 /// What a circuit needs to serve a request.
@@ -97,7 +97,7 @@ impl Core {
             load: 0,
             now: 0,
         };
-        Self { shared, circuits: Slab::new(), listed: Vec::new(), opened: 0 }
+        Self { shared, circuits: Slab::new(), listed: Vec::new() }
     }
 
     /// Whether it holds nothing for any client.
@@ -112,6 +112,7 @@ impl Core {
         writeln!(out, "{} clients, {channels} channels", self.circuits.len())?;
         let lost = self.shared.taps.listener.as_ref().map_or(0, Listener::lost);
         writeln!(out, "{lost} intermediate values were lost to a full event ring")?;
+        writeln!(out, "{}", BUDGET.report())?;
         self.circuits.iter().take_while(|_| level >= 1).try_for_each(|(_, circuit)| circuit.report(level, out))
     }
 }
@@ -121,9 +122,8 @@ impl Service for Core {
     type Fault = Fault;
 
     fn open(&mut self, peer: SocketAddrV4) -> usize {
-        self.opened += 1;
         let number = self.circuits.vacant_key();
-        self.circuits.insert(Circuit::new(number, self.opened, peer));
+        self.circuits.insert(Circuit::new(number, next_serial(), peer));
         self.list(number);
         number
     }
@@ -134,6 +134,7 @@ impl Service for Core {
             self.shared.complaints.warn(format_args!("pvAccess client {circuit} is dropped: {fault}"));
         }
         circuit.close(&mut self.shared);
+        self.shared.puts.submit(self.shared.db);
     }
 
     fn serve(&mut self, number: usize, input: &[u8]) -> Result<(), Fault> {
@@ -156,6 +157,10 @@ impl Service for Core {
 
     fn can_go_on(&self, number: usize) -> bool {
         self.circuits[number].can_go_on()
+    }
+
+    fn usage(&self, number: usize) -> Usage {
+        self.circuits[number].usage()
     }
 
     fn advance(&mut self, now: u64) {

@@ -134,9 +134,10 @@ impl Operation {
     pub fn deliver(&mut self, update: Update, output: &mut Output, shared: &mut Shared) {
         let Some(monitor) = &self.monitor else { return };
         let is_clear = update.event.is_some() && monitor.queue.is_empty() && monitor.window != Some(0);
-        if !(is_clear && !output.is_full() && self.send(0, &update, output, shared) == Sent::Done)
-            && let Some(monitor) = &mut self.monitor
-        {
+        let (has_room, before) = (!output.is_full() && shared.scratch.spare.has_headroom(), output.capacity());
+        if is_clear && has_room && self.send(0, &update, output, shared) == Sent::Done {
+            shared.scratch.spare.note_growth(output, before);
+        } else if let Some(monitor) = &mut self.monitor {
             monitor.push(update, self.pv.members.len());
         }
     }

@@ -2,9 +2,8 @@
 
 use std::sync::{Arc, Mutex};
 
-use rtioc_ca::server::limits;
 use rtioc_ca::shared::{audit_line, log_audit};
-use rtioc_db::{Channel, Database, Progress, Put, PutData, PutError};
+use rtioc_db::{Channel, Database, Progress, Put, PutData, PutError, PutOrder, PutSender};
 use rtioc_rt::doorbell::PollDoorbell;
 use rtioc_rt::poison::lock;
 
@@ -21,10 +20,9 @@ type News = Vec<(Ticket, Result<(), PutError>)>;
 
 /// The puts of all clients.
 pub struct Puts {
-    batch: Vec<Put>,
+    batch: Vec<PutOrder>,
     news: Arc<Mutex<News>>,
     bell: Arc<PollDoorbell>,
-    unfinished_bytes: usize,
 }
 
 /// Who asked for a put, and how.
@@ -89,40 +87,56 @@ impl Plan {
         };
         Ok(Self { channel, data, waits: options.blocks && !pv.is_group, audit })
     }
+
+    /// About the memory that it holds.
+    pub fn bytes(&self) -> usize {
+        value_bytes(&self.data) + OVERHEAD_BYTES
+    }
 }
 
 impl Puts {
     pub fn new(bell: Arc<PollDoorbell>) -> Self {
-        Self { batch: Vec::new(), news: Arc::default(), bell, unfinished_bytes: 0 }
+        Self { batch: Vec::new(), news: Arc::default(), bell }
     }
 
-    pub fn add(&mut self, db: &'static Database, ticket: Ticket, plan: Plan) -> Result<(), String> {
-        if self.unfinished_bytes >= limits::WAITING_PUT_BYTES {
-            return Err("the server has as many unfinished puts as it takes".into());
-        }
-        self.unfinished_bytes += ticket.bytes + OVERHEAD_BYTES;
-        let (Plan { channel, data, waits, mut audit }, news, bell) = (plan, self.news.clone(), self.bell.clone());
+    pub fn add(&mut self, db: &'static Database, ticket: Ticket, plan: Plan) {
+        let (Plan { channel, data, waits, audit }, news, bell) = (plan, self.news.clone(), self.bell.clone());
+        let mut has_waited = false;
         let reply = Box::new(move |progress| {
             let outcome = if let Progress::Done(outcome) = progress { Some(outcome) } else { None };
-            audit.drain(..).for_each(|line| log_audit(db, line, outcome.as_ref()));
+            audit.iter().for_each(|line| log_audit(db, line, outcome.as_ref(), has_waited));
+            has_waited = true;
             lock(&news).extend(outcome.map(|outcome| (ticket, outcome)));
             bell.ring();
         });
-        self.batch.push(Put { channel, data, wait: waits, reply });
-        Ok(())
+        let sender = PutSender { client: ticket.serial, channel: Some(ticket.key.1) };
+        self.batch.push(PutOrder::Put(Put { channel, data, wait: waits, reply }, Some(sender)));
+    }
+
+    /// Ends the puts that wait for their turn: that of one operation, or all of the client's.
+    pub fn cancel(&mut self, serial: u64, id: Option<u32>) {
+        self.batch.push(PutOrder::Cancel(PutSender { client: serial, channel: id }));
     }
 
     /// Hands over what was added, with one wake-up.
     pub fn submit(&mut self, db: &Database) {
         if !self.batch.is_empty() {
-            db.queue_puts(self.batch.drain(..));
+            db.queue_orders(self.batch.drain(..));
         }
     }
 
     pub fn take_news(&mut self) -> News {
-        let news = std::mem::take(&mut *lock(&self.news));
-        self.unfinished_bytes -= news.iter().map(|(ticket, _)| ticket.bytes + OVERHEAD_BYTES).sum::<usize>();
-        news
+        std::mem::take(&mut *lock(&self.news))
+    }
+}
+
+fn value_bytes(data: &PutData) -> usize {
+    match data {
+        PutData::Values(values) => values.as_values().len() * values.as_values().field_type().size(),
+        PutData::Text(text) => text.len(),
+        PutData::Forced { data, .. } => value_bytes(data),
+        PutData::Together { steps, .. } => steps.iter().map(|(_, data)| value_bytes(data)).sum(),
+        PutData::Process | PutData::AckTransient(_) | PutData::AckSeverity(_) => 0,
     }
 }
 

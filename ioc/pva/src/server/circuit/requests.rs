@@ -1,7 +1,7 @@
 //! The steps of gets, puts, monitors and calls.
 
 use rtioc_ca::server::limits;
-use rtioc_db::PutError;
+use rtioc_db::{CANCELLED, PutError};
 
 use super::{Circuit, Fault, NO_READ_ACCESS, enqueue};
 use crate::codec::{Reader, Type, Value, command, step};
@@ -16,6 +16,10 @@ impl Circuit {
     /// Answers a put that the database has finished with.
     pub fn conclude_put(&mut self, ticket: Ticket, outcome: Result<(), PutError>, shared: &mut Shared) {
         self.unfinished_puts -= 1;
+        self.unfinished_put_bytes -= ticket.bytes;
+        if outcome == Err(CANCELLED) {
+            return; // Its number may be another operation's by now.
+        }
         self.send_queued(shared);
         let id = ticket.key.1;
         let Some(operation) = self.operations.get_mut(&id).filter(|operation| operation.is_putting) else { return };
@@ -151,15 +155,22 @@ impl Circuit {
             return Err(Fault::Limit(limits::WAITING_PUTS, "unfinished puts"));
         }
         let (operation, mut sent) = (&self.operations[&ticket.key.1], Value::Absent);
-        let ticket = Ticket { bytes: body.rest().len(), ..ticket };
         if ticket.command == command::PUT {
             sent.merge(&operation.pv.layout.of, body, &mut self.types)?;
         }
         let rights = &self.channels[operation.sid as usize].rights;
-        let plan = Plan::new(&operation.pv, &sent, &operation.options, rights, || self.to_string());
-        let queued = plan.and_then(|plan| shared.puts.add(shared.db, ticket, plan));
-        self.unfinished_puts += usize::from(queued.is_ok());
-        self.operations.entry(ticket.key.1).and_modify(|operation| operation.is_putting = queued.is_ok());
-        Ok(queued)
+        let plan = match Plan::new(&operation.pv, &sent, &operation.options, rights, || self.to_string()) {
+            Ok(_) if self.unfinished_put_bytes >= limits::WAITING_PUT_BYTES => {
+                return Ok(Err("the client has as many unfinished puts as the server takes".into()));
+            }
+            Ok(plan) => plan,
+            Err(cause) => return Ok(Err(cause)),
+        };
+        let ticket = Ticket { bytes: plan.bytes(), ..ticket };
+        shared.puts.add(shared.db, ticket, plan);
+        self.unfinished_puts += 1;
+        self.unfinished_put_bytes += ticket.bytes;
+        self.operations.entry(ticket.key.1).and_modify(|operation| operation.is_putting = true);
+        Ok(Ok(()))
     }
 }
