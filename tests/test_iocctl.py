@@ -8,6 +8,7 @@ import stat
 import pytest
 
 from conftest import iocctl
+from probes import value
 
 TEXT = {"main.db": 'record(stringout, "text") {}\nrecord(calc, "tick") { field(SCAN, ".1 second") field(CALC, "1") }'}
 
@@ -174,3 +175,15 @@ def test_makebpt_writes_a_table_that_loads(tmp_path):
     assert iocctl("makebpt", "bent.data", cwd=tmp_path).returncode == 0
     assert "200.000000 20.000000" in (tmp_path / "bent.dbd").read_text()
     assert iocctl("check", "bent.dbd", cwd=tmp_path).returncode == 0
+
+
+def test_a_put_with_the_ioc_option_writes_that_ioc_or_fails(ioc, run_folder):
+    live = ioc({"main.db": "record(ao, sp) { field(VAL, 1) } record(ao, only) {}"}, env={"IOC": "live"})
+    trial = ioc({"main.db": "record(ao, sp) {}"}, env={"IOC": "trial", "EPICS_CA_SERVER_PORT": str(live.port)})
+    assert iocctl("put", "sp", "99", "--ioc", "trial", env=live.env).stdout == "sp 99.0\n"
+    assert iocctl("--ioc", "trial", "put", "--timeout=0.5", "only", "5", env=live.env).returncode == 1
+    assert iocctl("--ioc", "nobody", "put", "sp", "5", env=live.env).returncode == 3
+    assert "live" not in iocctl("--ioc", "trial", "list").stdout
+    trial.stop()
+    assert iocctl("dbpf", "sp", "5", "--ioc", "trial").returncode == 2
+    assert (value(live, "sp"), value(live, "only")) == (1, 0)

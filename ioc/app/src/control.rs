@@ -8,6 +8,8 @@ mod folder;
 pub mod server;
 
 use std::io::{self, Write};
+use std::net::SocketAddrV4;
+use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
@@ -40,6 +42,8 @@ pub enum Request {
     },
     /// The ways to finish the last word of a line.
     Complete(String),
+    /// Its [`ServerAddress`].
+    ChannelAccess,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -76,6 +80,19 @@ pub struct Identity {
     pub pid: u32,
     pub state: String,
     pub records: usize,
+}
+
+/// Where a client on the IOC's own host reaches its Channel Access server.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ServerAddress {
+    pub address: SocketAddrV4,
+    /// Containers can share a run folder without sharing their ports.
+    pub namespace: Option<PathBuf>,
+}
+
+/// What tells this process's network namespace from others.
+pub fn network_namespace() -> Option<PathBuf> {
+    std::fs::read_link("/proc/self/ns/net").ok()
 }
 
 pub(crate) fn send(mut stream: impl Write, message: &impl Serialize) -> io::Result<()> {

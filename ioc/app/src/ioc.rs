@@ -1,5 +1,6 @@
 //! One IOC: what its shells share.
 
+pub(crate) mod access;
 mod channel_access;
 mod exit_record;
 mod lifecycle;
@@ -9,6 +10,7 @@ use std::collections::BTreeMap;
 use std::sync::{Mutex, OnceLock};
 use std::time::Duration;
 
+use rtioc_ca::shared::descriptors;
 use rtioc_db::{Builder, Database, RunState};
 use rtioc_devices::asyn::Conversations;
 use rtioc_devices::regdev::RegDev;
@@ -25,6 +27,7 @@ use crate::safety::SafeOutputs;
 use crate::shell::{Command, Failure, Outcome};
 use crate::variables::Variables;
 use crate::{Application, commands, console_log};
+use access::AccessSettings;
 use channel_access::ChannelAccess;
 use pvaccess::PvAccess;
 
@@ -42,6 +45,7 @@ pub struct Ioc {
     pub(crate) safe_outputs: OnceLock<SafeOutputs>,
     pub(crate) autosave: Autosave,
     settings: Settings,
+    access: Mutex<AccessSettings>,
     commands: BTreeMap<&'static str, Command>,
     /// Taken by iocBuild.
     builder: Mutex<Option<Builder>>,
@@ -80,8 +84,9 @@ impl Ioc {
     pub(crate) fn new(application: Application, settings: Settings) -> &'static Self {
         commands::publish_working_directory();
         let cards = Box::leak(Box::new(if settings.is_offline { Cards::offline() } else { Cards::default() }));
-        let ports =
+        let ports: &'static Ports =
             Box::leak(Box::new(if settings.is_offline { Ports::offline() } else { Ports::new(console_log::say) }));
+        descriptors::reserve_for_ports(|| ports.all().len());
         let mut builder = Builder::new();
         soft::register(&mut builder);
         let channel_access = ChannelAccess::default();
@@ -106,6 +111,7 @@ impl Ioc {
             safe_outputs: OnceLock::new(),
             autosave: Autosave::default(),
             settings,
+            access: Mutex::default(),
             commands: commands::built_in().chain(application.commands).map(|command| (command.name, command)).collect(),
             builder: Mutex::new(Some(builder)),
             database: OnceLock::new(),
@@ -166,6 +172,7 @@ impl Ioc {
     }
 
     pub(crate) fn refuse_if_half_loaded(&self) -> Result<(), Diagnostic> {
+        self.refuse_if_open()?;
         let Some(place) = self.failed_load.get().filter(|_| self.database.get().is_none()) else { return Ok(()) };
         Err(Diagnostic::error(format!("the IOC is not started, because the load at {place} failed"))
             .hint("to start with what did load, say `on error continue` before it".to_owned()))

@@ -105,9 +105,11 @@ enum Trouble {
 
 pub fn main(application: Application) -> ExitCode {
     let options = Options::parse();
-    if options.json && !options.action.is_report() {
-        let problem = "--json goes with the reports: list, threads, latency, top, logs, alarms and the like";
+    if let Some(problem) = options.conflict() {
         <Options as clap::CommandFactory>::command().error(clap::error::ErrorKind::ArgumentConflict, problem).exit();
+    }
+    if options.ioc.is_some() && options.action.asks_no_ioc() {
+        _ = writeln!(io::stderr(), "{}", Diagnostic::warning("this command asks no IOC, so --ioc has no effect"));
     }
     let (status, diagnostic) = match run(application, &options) {
         Ok(()) => return ExitCode::SUCCESS,
@@ -157,7 +159,7 @@ fn run(application: Application, options: &Options) -> Result<(), Trouble> {
         Action::Profile(wanted) => profile::run(options, wanted),
         Action::Bench(wanted) => bench::run(application, options, wanted),
         Action::Shell(words) => options.order(&line(words)),
-        Action::Ca(action) => ca::run(action),
+        Action::Ca(action) => ca::run(options, action),
         Action::Check(options) => check::run(application, options).map_err(|_| Trouble::Reported),
         Action::Steer => devices::steer(options),
         Action::Devices => devices::list(options),
@@ -176,7 +178,9 @@ fn list(options: &Options) -> Result<(), Trouble> {
         socket: String,
     }
     let mut rows = Vec::new();
-    for (client, identity) in Client::all() {
+    let chosen = options.ioc.is_some().then(|| options.client()).transpose()?;
+    let identified = |client: Client| vec![(client.clone(), client.identity())];
+    for (client, identity) in chosen.map_or_else(Client::all, identified) {
         match identity {
             Ok(identity) => rows.push(Row { identity, socket: client.socket.display().to_string() }),
             Err(why) => _ = writeln!(io::stderr(), "{}", Diagnostic::warning(why)),
@@ -193,6 +197,11 @@ fn list(options: &Options) -> Result<(), Trouble> {
 }
 
 impl Action {
+    fn asks_no_ioc(&self) -> bool {
+        use Action::*;
+        matches!(self, Doctor | New(_) | Manuals(_) | Check(_) | Devices | Bind(_) | Demo | Plant(_) | Makebpt(_))
+    }
+
     fn is_report(&self) -> bool {
         use Action::*;
         !matches!(
@@ -213,6 +222,19 @@ impl Action {
 }
 
 impl Options {
+    fn conflict(&self) -> Option<&'static str> {
+        match &self.action {
+            action if self.json && !action.is_report() => {
+                Some("--json goes with the reports: list, threads, latency, top, logs, alarms and the like")
+            }
+            // It would be an argument of the command, and the command might go to another IOC.
+            Action::Shell(words) if words.iter().any(|word| word == "--ioc" || word.starts_with("--ioc=")) => {
+                Some("--ioc must come before a command for the IOC's shell")
+            }
+            _ => None,
+        }
+    }
+
     fn client(&self) -> Result<Client, Trouble> {
         Client::find(self.ioc.as_deref()).map_err(Trouble::Unreachable)
     }
@@ -241,9 +263,12 @@ fn ask<T: DeserializeOwned>(client: &Client, request: &Request) -> Result<T, Tro
 
 /// A single word is a whole line, in the IOC shell's syntax. Several arrive just as the user's own shell left them.
 fn line(words: &[String]) -> String {
+    let is_syntax = |c: char| c.is_whitespace() || "\"'\\(),<>$#".contains(c);
+    // The line is logged, and a name in it must stay as an operator will search for it.
     let protected = |word: &String| match word.as_str() {
-        "" => "\"\"".to_owned(),
-        word => word.chars().flat_map(|c| (!c.is_alphanumeric()).then_some('\\').into_iter().chain([c])).collect(),
+        word if !word.is_empty() && !word.contains(is_syntax) => word.to_owned(),
+        word if !word.contains(['\'', '\\']) => format!("'{word}'"),
+        word => word.chars().flat_map(|c| is_syntax(c).then_some('\\').into_iter().chain([c])).collect(),
     };
     if let [line] = words { line.clone() } else { words.iter().map(protected).collect::<Vec<_>>().join(" ") }
 }

@@ -144,7 +144,11 @@ fn start(shell: &mut Shell, options: &Options, matches: &ArgMatches) -> Outcome 
     }
     if let Some(script) = &options.script {
         environment::set("IOCSH_STARTUP_SCRIPT", script);
-        shell.run_script(script, "")?;
+        let outcome = shell.run_script(script, "");
+        if outcome == Err(Failure::Halted) && ioc.database().is_ok() {
+            ioc.refuse_if_open()?;
+        }
+        outcome?;
     }
     ioc.refuse_if_half_loaded()?;
     if options.implies_init() && ioc.database().is_err() {

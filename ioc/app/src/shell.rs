@@ -151,11 +151,21 @@ impl Shell {
     fn run_source(&mut self, script: &Source, macros: &str) -> Outcome {
         self.nested(true, macros, |shell| {
             let mut outcome = Ok(());
-            for (number, text) in (1..).zip(script.text().lines()) {
+            let mut lines = (1..).zip(script.text().lines());
+            while let Some((number, text)) = lines.next() {
                 if let Err(failure) = shell.run(Origin { script: Some((script.name(), number)), text }) {
                     outcome = match shell.after(failure) {
                         ControlFlow::Continue(this) => outcome.and(this),
-                        ControlFlow::Break(this) => return this.and(outcome),
+                        ControlFlow::Break(Ok(())) => return outcome,
+                        ControlFlow::Break(failed) => {
+                            for (number, text) in lines.filter(|(_, text)| syntax::comment(text).is_none()) {
+                                shell.note_lost_access_line(
+                                    text,
+                                    Origin { script: Some((script.name(), number)), text },
+                                );
+                            }
+                            return failed;
+                        }
                     };
                 }
             }
@@ -222,14 +232,23 @@ impl Shell {
         };
         let outcome = self.redirected(&line, origin);
         let first = line.words.first().or(line.redirections.first().map(|(_, file)| file));
-        if outcome.is_err() && line.words.first().is_some_and(|word| word.text.starts_with(LOADS)) {
-            self.note_failed_load(origin);
+        if let (Err(_), Some(command)) = (&outcome, line.words.first()) {
+            self.note_lost_access_line(&command.text, origin);
+            // A script that was read has noted its own failures, and printed them.
+            let is_unread_script = command.text == LOADS_SCRIPT && matches!(outcome, Err(Failure::Error(_)));
+            if command.text.starts_with(LOADS) || is_unread_script {
+                self.note_failed_load(origin);
+            }
         }
         self.printed(outcome, origin, first.map_or(0..0, |word| word.range.clone()))
     }
 
     fn unreadable(&mut self, diagnostic: Diagnostic, origin: Origin<'_>, range: Range<usize>) -> Outcome {
-        if origin.text.contains(LOADS) || origin.text.trim_start().starts_with('<') {
+        self.note_lost_access_line(origin.text, origin);
+        if origin.text.contains(LOADS)
+            || origin.text.contains(LOADS_SCRIPT)
+            || origin.text.trim_start().starts_with('<')
+        {
             self.note_failed_load(origin);
         }
         self.printed(Err(diagnostic.into()), origin, range)
@@ -238,9 +257,13 @@ impl Shell {
     /// Someone at a prompt sees the error and can try again; a script would start with records missing.
     fn note_failed_load(&self, origin: Origin<'_>) {
         if self.frames.iter().any(|frame| frame.is_script) && !self.tolerates_errors() {
-            let place = origin.script.map_or(origin.text.to_owned(), |(file, line)| format!("{file}:{line}"));
-            self.ioc.note_failed_load(place);
+            self.ioc.note_failed_load(origin.place());
         }
+    }
+
+    /// Neither a prompt nor `on error continue` excuses this, since the IOC would be open to every client.
+    fn note_lost_access_line(&self, text: &str, origin: Origin<'_>) {
+        self.ioc.access_settings().note_failure(text, &origin.place());
     }
 
     fn echo(&mut self, Origin { script, text }: Origin<'_>) {
@@ -315,8 +338,13 @@ impl Shell {
 
 /// How the name of every command that loads a database begins, and most slips of one.
 const LOADS: &str = "dbLoad";
+const LOADS_SCRIPT: &str = "iocshLoad";
 
 impl Origin<'_> {
+    fn place(self) -> String {
+        self.script.map_or(self.text.to_owned(), |(file, line)| format!("{file}:{line}"))
+    }
+
     fn locate(self, diagnostic: Diagnostic, range: Range<usize>) -> Diagnostic {
         match self.script {
             Some((file, line)) if diagnostic.position().is_none() => {

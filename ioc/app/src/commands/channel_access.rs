@@ -1,9 +1,11 @@
 //! Reports on Channel Access, and its access security.
 
 use rtioc_ca::security::Part;
+use rtioc_syntax::Diagnostic;
 
+use crate::ioc::access::{SET_FILE, SET_MACROS};
 use crate::shell::Kind::{Integer, Text};
-use crate::shell::{Command, Outcome, Parameter, Shell, glob};
+use crate::shell::{Args, Command, Outcome, Parameter, Shell, glob};
 
 const NAME: &[Parameter] = &[Parameter::optional("name", Text, "one group; all if it is left out")];
 
@@ -32,21 +34,18 @@ pub const COMMANDS: &[Command] = &[
         },
     ),
     Command::new(
-        "asSetFilename",
+        SET_FILE,
         "Names the access security file that iocInit and asInit read.",
         &[Parameter::required("file", Text, "an .acf file")],
-        |shell, args| {
-            shell.ioc.channel_access.settings().file = args.given(0).map(str::to_owned);
-            Ok(())
-        },
+        set_file,
     )
     .offline(),
     Command::new(
-        "asSetSubstitutions",
+        SET_MACROS,
         "Sets the macros of the access security file.",
         &[Parameter::required("macros", Text, "definitions, as \"A=1,B=2\"")],
         |shell, args| {
-            args.text(0).clone_into(&mut shell.ioc.channel_access.settings().macros);
+            shell.ioc.access_settings().set_macros(args.text(0));
             Ok(())
         },
     )
@@ -57,7 +56,7 @@ pub const COMMANDS: &[Command] = &[
         &[],
         |shell, _| {
             let ioc = shell.ioc;
-            if ioc.channel_access.settings().file.is_none() {
+            if !ioc.access_settings().has_file() {
                 return Err("there is no file to read: name one with asSetFilename".into());
             }
             let (Ok(said) | Err(said)) = ioc.load_access_rules();
@@ -85,6 +84,17 @@ pub const COMMANDS: &[Command] = &[
         Ok(())
     }),
 ];
+
+fn set_file(shell: &mut Shell, args: &Args<'_>) -> Outcome {
+    let ioc = shell.ioc;
+    ioc.access_settings().set_file(args.given(0).ok_or("the name of the access security file is empty")?);
+    let is_open = ioc.database().is_ok() && !ioc.access_settings().is_in_force();
+    if is_open {
+        let warning = Diagnostic::warning("every client may read and write until asInit reads this file");
+        shell.report(&warning.hint("name it before iocInit".to_owned()));
+    }
+    Ok(())
+}
 
 fn dump(shell: &mut Shell, part: Part, name: Option<&str>) -> Outcome {
     match (shell.ioc.channel_access.security.dump(part, name), name) {

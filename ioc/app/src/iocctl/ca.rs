@@ -6,12 +6,13 @@ use std::time::{Duration, Instant};
 
 use rtioc_ca::client::{ChannelId, Client, Connection, MAX_NAME_BYTES, Notice, Update};
 use rtioc_ca::codec::{EventMask, Status};
-use rtioc_ca::config::ClientConfig;
+use rtioc_ca::config::{ClientConfig, Endpoint};
 use rtioc_ca::dbr::{DbrType, Family, Kind};
 use rtioc_db::{OwnedValues, Severity, ShortText, TimeStamp, Values};
 use rtioc_syntax::{Diagnostic, environment};
 
-use super::{Trouble, failed};
+use super::{Options, Trouble, ask, failed};
+use crate::control::{Request, ServerAddress, network_namespace};
 
 #[derive(clap::Subcommand)]
 pub enum Action {
@@ -53,24 +54,39 @@ pub struct Patience {
     timeout: Duration,
 }
 
-pub fn run(action: &Action) -> Result<(), Trouble> {
+pub(super) fn run(options: &Options, action: &Action) -> Result<(), Trouble> {
+    let config = &config(options)?;
     match action {
         Action::Get(Names { patience, names }) => {
-            let mut session = Session::connected(names, patience)?;
+            let mut session = Session::connected(config, names, patience)?;
             let lines = session.get();
             session.print(lines)
         }
         Action::Put { patience, name, values } => {
-            let mut session = Session::connected(std::slice::from_ref(name), patience)?;
+            let mut session = Session::connected(config, std::slice::from_ref(name), patience)?;
             let lines = session.put(values).map_or_else(|cause| vec![Err(cause)], |()| session.get());
             session.print(lines)
         }
-        Action::Monitor { names, count } => Session::new(&names.names, &names.patience)?.monitor(*count),
+        Action::Monitor { names, count } => Session::new(config, &names.names, &names.patience)?.monitor(*count),
         Action::Info(Names { patience, names }) => {
-            let session = Session::connected(names, patience)?;
+            let session = Session::connected(config, names, patience)?;
             session.print(session.ids.iter().map(|&id| session.connection(id).map(describe)).collect())
         }
     }
+}
+
+/// With `--ioc`, names are searched for in that IOC alone: over TCP, since a host's IOCs share their UDP port.
+fn config(options: &Options) -> Result<ClientConfig, Trouble> {
+    let config = ClientConfig::read(environment::get).map_err(failed)?;
+    if options.ioc.is_none() {
+        return Ok(config);
+    }
+    let ServerAddress { address, namespace } = ask(&options.client()?, &Request::ChannelAccess)?;
+    if namespace != network_namespace() {
+        return Err(failed("that IOC is in another network namespace, so its address could be another IOC's here"));
+    }
+    let server = Endpoint { host: address.ip().to_string(), port: address.port() };
+    Ok(ClientConfig { addresses: Vec::new(), auto_addresses: false, name_servers: vec![server], ..config })
 }
 
 struct Session<'a> {
@@ -81,16 +97,16 @@ struct Session<'a> {
 }
 
 impl<'a> Session<'a> {
-    fn new(names: &'a [String], patience: &Patience) -> Result<Self, Trouble> {
+    fn new(config: &ClientConfig, names: &'a [String], patience: &Patience) -> Result<Self, Trouble> {
         if names.iter().any(|name| name.is_empty() || name.len() > MAX_NAME_BYTES) {
             return Err(failed(format!("a name has from 1 to {MAX_NAME_BYTES} bytes")));
         }
-        let mut client = Client::new(&ClientConfig::read(environment::get).map_err(failed)?).map_err(failed)?;
+        let mut client = Client::new(config).map_err(failed)?;
         Ok(Self { ids: names.iter().map(|name| client.open(name)).collect(), client, names, timeout: patience.timeout })
     }
 
-    fn connected(names: &'a [String], patience: &Patience) -> Result<Self, Trouble> {
-        let mut session = Self::new(names, patience)?;
+    fn connected(config: &ClientConfig, names: &'a [String], patience: &Patience) -> Result<Self, Trouble> {
+        let mut session = Self::new(config, names, patience)?;
         session.collect(names.len(), |notice| matches!(notice, Notice::Connected(_)).then_some(()));
         Ok(session)
     }

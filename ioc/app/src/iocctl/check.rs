@@ -52,6 +52,9 @@ pub fn run(application: Application, options: &Options) -> Outcome {
     if ioc.with_builder(|_| ()).is_ok() {
         let _ = shell.call(&["iocBuild"]);
     }
+    if let Err(refusal) = ioc.refuse_if_open() {
+        shell.report(&refusal);
+    }
     let db = ioc.database().ok();
     let warnings = db.map_or(0, |db| warn(&mut shell, dangling_links(db)) + warn(&mut shell, timing_hazards(db)));
     write!(shell.out, "{}", shell.migration.report(db))?;
