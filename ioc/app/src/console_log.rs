@@ -37,7 +37,7 @@ impl Write for Results {
         if !std::mem::replace(&mut self.has_begun, true) {
             console::wait(Duration::MAX);
         }
-        io::stdout().write(bytes)
+        io::stdout().write_all(bytes).map(|()| bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {

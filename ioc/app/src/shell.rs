@@ -93,7 +93,8 @@ impl Shell {
 
     /// A shell on the process's own standard output and error.
     pub(crate) fn on_console(ioc: &'static Ioc) -> Self {
-        Self::new(ioc, Box::new(Results::default()), Box::new(Messages(Stream::Errors)))
+        // Whole lines, so that no message lands inside one.
+        Self::new(ioc, Box::new(LineWriter::new(Results::default())), Box::new(Messages(Stream::Errors)))
     }
 
     /// A shell that prints to the log, and so never waits for the console.
