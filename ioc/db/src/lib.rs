@@ -50,6 +50,8 @@ pub use monitor::{Event, Events, Listener, TapId};
 #[doc(hidden)]
 pub use process::{Controller, Delivery, Output, SafePlanner, Snapshot};
 pub use process::{Cycle, Ending, MAX_NESTING, Path, PutError, SafeOutput, Started};
+#[doc(hidden)]
+pub use puts::{CANCELLED, Order as PutOrder, Sender as PutSender};
 pub use puts::{Progress, Put, PutData};
 pub use record::Record;
 pub use rtioc_syntax::link::{Address, LinkText};
