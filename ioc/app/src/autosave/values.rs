@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use rtioc_db::{Channel, FieldInfo, FieldType, Flags, OwnedValues, PutData, Record, Shape, ShortText, Values};
+use rtioc_db::{Channel, FieldInfo, FieldType, Flags, OwnedValues, PutData, Record, Shape, ShortText};
 use rtioc_syntax::number::{self, Radix};
 
 use super::format::{Spelling, Value, spell};

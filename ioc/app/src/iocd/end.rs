@@ -1,5 +1,6 @@
 //! The end of the process. Whatever its cause, one thread makes the outputs safe, and then saves, prints and exits.
 
+use std::fs::File;
 use std::io;
 use std::path::PathBuf;
 use std::sync::OnceLock;
@@ -46,7 +47,10 @@ fn end(ioc: &'static Ioc) -> ! {
     }
     poll_until(Instant::now() + REPORT_TIMEOUT, || (PANICS_TO_REPORT.load(SeqCst) == 0).then_some(()));
     console::restore_terminal();
-    log::console::flush();
+    if !log::console::flush() {
+        // C's `exit` would wait for the console too, with whatever a routine has printed.
+        _ = File::create("/dev/null").map(|null| nix::unistd::dup2_stdout(&null));
+    }
     ending::finish(status)
 }
 
