@@ -321,7 +321,7 @@ def test_a_loop_that_stalls_or_stops(start, line):
         running.shell("dbpf head.SCAN '.1 second'\nepicsThreadSleep 0.5")
         rig.expect(running.folder, SAFE)
         running.shell(
-            "safeOutputsRelease\nepicsThreadSleep 0.1\ndbpf stringout 9\ndbpf lso 9\ndbpf octet 9\ndbpf aao [9,9]"
+            "safeOutputsRelease\nepicsThreadSleep 0.1\ndbpf stringout 9\ndbpf lso 9\ndbpf octet 9\ndbpf aao '[9,9]'"
         )
         running.shell(
             "dbpf busy_port.PRIO HIGH\ndbpf busy_port 9" + "".join(f"\ndbpf hog{n}.SCAN Passive" for n in range(40))
