@@ -157,3 +157,36 @@ def test_a_saved_value_counts_for_more_than_the_twin_in_the_database(ioc, number
     script = f"dbLoadRecords a.db\nset_pass{number}_restoreFile s.sav\niocInit\n"
     running = ioc({"a.db": f"record({record} }}", "s.sav": lines}, script)
     assert {name: value(running, f"r.{name}") for name in expected} == expected
+
+
+@pytest.mark.parametrize("passes", ["01", "1"])
+def test_no_value_in_any_field_stops_the_start(ioc, passes):
+    generator = random.Random(5)
+    texts = [
+        "",
+        "-1",
+        "0",
+        "1",
+        "91",
+        "65535",
+        "4294967295",
+        "nan",
+        "-inf",
+        "1e308",
+        "5e-324",
+        "@x",
+        "{",
+        "[1,",
+        "x" * 200,
+    ]
+    texts += ['@array@ { "1" "a" }', "@array@ { }", "{calc: {}}", '["a"]', "#C0 S0", "other CP"]
+    database, lines = ["record(ao, other) {}"], []
+    for kind in KINDS:
+        for number in range(20):
+            database.append(f"record({kind}, {kind}:{number}) {{ {GIVEN.get(kind, '')} }}")
+            names = [*settings(kind, "01"), *LEFT_OUT.get(kind, []), "PINI"]
+            lines += [f"{kind}:{number}.{name} {generator.choice(texts)}" for name in names]
+    restores = "".join(f"set_pass{number}_restoreFile s.sav\n" for number in passes)
+    files = {"a.db": "\n".join(database), "s.sav": "\n".join(lines)}
+    running = ioc(files, f"dbLoadRecords a.db\n{restores}iocInit\nepicsThreadSleep 0.2\n")
+    assert (value(running, "other.RTYP"), running.stop()) == ("ao", 0)
