@@ -15,7 +15,7 @@ pub use command::{Args, Command, Failure, Kind, Outcome, Parameter};
 use rtioc_db::log::Stream;
 use rtioc_syntax::macros::Macros;
 use rtioc_syntax::shell::{self as syntax, Comment, Line, Redirection, Word};
-use rtioc_syntax::{Diagnostic, Source, Span, suggest};
+use rtioc_syntax::{Diagnostic, Source, Span, suggest, typography};
 
 use crate::Ioc;
 use crate::console_log::{Messages, Results};
@@ -34,6 +34,7 @@ pub struct Shell {
     /// What is being run, outermost first. Empty at a prompt.
     frames: Vec<Frame>,
     errors: usize,
+    warnings: usize,
     /// Empty unless this is a check.
     pub(crate) migration: migration::Migration,
 }
@@ -64,7 +65,16 @@ impl Shell {
     /// A shell that prints results to `out`, and errors and warnings to `err`.
     pub fn new(ioc: &'static Ioc, out: Box<dyn Write>, err: Box<dyn Write>) -> Self {
         let macros = Macros::default().with_environment();
-        Self { ioc, out, err, macros, frames: Vec::new(), errors: 0, migration: migration::Migration::default() }
+        Self {
+            ioc,
+            out,
+            err,
+            macros,
+            frames: Vec::new(),
+            errors: 0,
+            warnings: 0,
+            migration: migration::Migration::default(),
+        }
     }
 
     /// Runs one line as if it were typed. A failure has been printed by the time it is returned.
@@ -80,6 +90,7 @@ impl Shell {
     /// Prints an error or a warning.
     pub fn report(&mut self, diagnostic: &Diagnostic) {
         self.errors += usize::from(diagnostic.is_error());
+        self.warnings += usize::from(!diagnostic.is_error());
         // There is nowhere left to tell of a failure to print.
         let _ = self.out.flush();
         let _ = self.err.write_all(format!("{diagnostic}\n").as_bytes());
@@ -138,9 +149,9 @@ impl Shell {
         self.macros.undefine(name);
     }
 
-    /// How many errors this shell has printed.
-    pub(crate) fn errors(&self) -> usize {
-        self.errors
+    /// How many errors and how many warnings this shell has printed.
+    pub(crate) fn reported(&self) -> (usize, usize) {
+        (self.errors, self.warnings)
     }
 
     /// Runs the script of a `<` line. Whatever it would have loaded is missing if it cannot be read.
@@ -231,6 +242,7 @@ impl Shell {
             Ok(line) => line,
             Err(error) => return self.unreadable(Diagnostic::error(error.cause), origin, error.offset..error.offset),
         };
+        self.point_at_typography(&line, origin);
         let outcome = self.redirected(&line, origin);
         let first = line.words.first().or(line.redirections.first().map(|(_, file)| file));
         if let (Err(_), Some(command)) = (&outcome, line.words.first()) {
@@ -242,6 +254,19 @@ impl Shell {
             }
         }
         self.printed(outcome, origin, first.map_or(0..0, |word| word.range.clone()))
+    }
+
+    /// A typographic quote quotes nothing, and a special space parts nothing.
+    fn point_at_typography(&mut self, line: &Line, origin: Origin<'_>) {
+        let words = line.words.iter().chain(line.redirections.iter().map(|(_, file)| file));
+        let before_comment = &origin.text[..words.map(|word| word.range.end).max().unwrap_or(0)];
+        let found = syntax::unquoted(before_comment).find_map(|(offset, bare)| {
+            let (place, warning) = typography::find(bare, "this word")?;
+            Some(origin.locate(warning, offset + place.start..offset + place.end))
+        });
+        if let Some(warning) = found {
+            self.report(&warning);
+        }
     }
 
     fn unreadable(&mut self, diagnostic: Diagnostic, origin: Origin<'_>, range: Range<usize>) -> Outcome {

@@ -6,6 +6,7 @@ mod initialise;
 mod journal;
 mod statements;
 mod survey;
+mod warnings;
 
 use std::sync::Arc;
 
@@ -47,8 +48,9 @@ struct Loaded {
     declared_at: Vec<Place>,
     /// The links, and the other fields that iocInit may find fault with: record, field and place.
     set_at: Vec<(&'static Record, u16, Place)>,
-    /// The record whose body is being read.
+    /// The record whose body is being read. The body of one that is deleted, or whose type is lacking, has none.
     current: Option<&'static Record>,
+    warnings: warnings::Warnings,
     ignores_devices: bool,
     survey: Option<survey::Survey>,
     records_once_only: bool,
@@ -124,6 +126,12 @@ impl Builder {
             &mut self.loaded,
             &mut self.places,
         )
+    }
+
+    /// What the loads since the last call have taken, but may not have been meant so.
+    #[doc(hidden)]
+    pub fn take_warnings(&mut self) -> Vec<Diagnostic> {
+        self.loaded.warnings.take().map(|(place, warning)| self.places.locate(place, warning)).collect()
     }
 
     /// Gives a loaded record another name.

@@ -41,12 +41,9 @@ pub(crate) struct Statement {
 }
 
 impl ProtocolFile {
-    /// Reads a file. As in StreamDevice, the strings of one in Latin-1 keep their bytes.
+    /// Reads a file. As in StreamDevice, the strings of one that is not in Unicode keep their bytes.
     pub fn read(path: &Path) -> Result<Self, Diagnostic> {
-        let mut file = Self::parse(Source::read(path)?)?;
-        file.is_latin1 = !file.source.text().is_ascii()
-            && std::fs::read(path).is_ok_and(|bytes| !bytes.contains(&0) && str::from_utf8(&bytes).is_err());
-        Ok(file)
+        Self::parse(Source::read(path)?)
     }
 
     /// Reads text, up to its first error.
@@ -56,7 +53,7 @@ impl ProtocolFile {
         }
         let mut parser = Parser { lexer: Lexer::new(source.text()), protocols: BTreeMap::new(), expansion: 0 };
         match parser.block(&mut Scope::default(), Level::File, Span::default()) {
-            Ok(_) => Ok(Self { protocols: parser.protocols, source, is_latin1: false }),
+            Ok(_) => Ok(Self { protocols: parser.protocols, is_latin1: source.is_windows_1252(), source }),
             Err(Error(span, why)) => Err(Diagnostic::error(why).at(&source, span)),
         }
     }

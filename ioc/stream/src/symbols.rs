@@ -105,7 +105,8 @@ fn named(word: &str) -> Result<Symbol, String> {
 }
 
 fn read_text(text: &str, whole: Span, is_latin1: bool, symbols: &mut Vec<(Symbol, Span)>) -> Result<(), Error> {
-    let bytes: Vec<u8> = if is_latin1 { text.chars().map(|c| c as u8).collect() } else { text.into() };
+    let bytes: Vec<u8> =
+        if is_latin1 { text.chars().map(rtioc_syntax::source::windows_1252_byte).collect() } else { text.into() };
     let mut at = 0;
     while at < bytes.len() {
         // Text that an argument brought is not in the file, so all of it points at the argument's name.

@@ -18,6 +18,7 @@ pub mod source;
 pub mod substitutions;
 pub mod suggest;
 pub mod tree;
+pub mod typography;
 
 mod lexer;
 

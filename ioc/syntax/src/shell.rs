@@ -91,6 +91,18 @@ pub fn split(line: &str) -> Result<Line, ShellError> {
     }
 }
 
+/// The stretches of a line that no quotes protect, each with its offset. The line must [`split`].
+pub fn unquoted(line: &str) -> impl Iterator<Item = (usize, &str)> {
+    let mut start = 0;
+    std::iter::from_fn(move || {
+        let (offset, rest) = (start, line.get(start..)?);
+        let (bare, quoted) = rest.split_at(rest.find(['"', '\'']).unwrap_or(rest.len()));
+        let closing = quoted.get(..1).and_then(|quote| quoted[1..].find(quote));
+        start = closing.map_or(usize::MAX, |closing| offset + bare.len() + closing + 2);
+        Some((offset, bare))
+    })
+}
+
 impl Redirection {
     /// The file descriptor that is redirected.
     pub fn descriptor(self) -> u8 {

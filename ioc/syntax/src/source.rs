@@ -10,11 +10,17 @@ use crate::Diagnostic;
 /// The size of the largest file that is read, in bytes.
 pub const MAX_SIZE: u64 = 1 << 30;
 
-/// A named text in UTF-8, with `\n` line endings and no byte-order mark.
+/// Windows-1252's characters for the bytes from 0x80 to 0x9f. In all others it is Latin-1.
+const WINDOWS_1252: &str = "€\u{81}‚ƒ„…†‡ˆ‰Š‹Œ\u{8d}Ž\u{8f}\u{90}‘’“”•–—˜™š›œ\u{9d}žŸ";
+/// DOS's end mark, and the padding of some transfers.
+const PADDING: [char; 2] = ['\u{1a}', '\0'];
+
+/// A named text in UTF-8, with `\n` line endings, and with no byte-order mark or padding.
 #[derive(Clone, Debug)]
 pub struct Source {
     name: String,
     text: String,
+    is_windows_1252: bool,
     /// Only errors need this, so a clean file never pays for it.
     line_starts: OnceLock<Vec<usize>>,
 }
@@ -40,9 +46,15 @@ impl Source {
         }
     }
 
-    /// Decodes UTF-8 or UTF-16, with or without a byte-order mark. Bytes that are not UTF-8 are taken as Latin-1.
+    /// Decodes UTF-8 or UTF-16, with or without a byte-order mark. Bytes that are not UTF-8 are taken as Windows-1252.
     pub fn new(name: impl Into<String>, text: impl Into<Vec<u8>>) -> Self {
-        Self { name: name.into(), text: normalise(decode(text.into())), line_starts: OnceLock::new() }
+        let (text, is_windows_1252) = decode(text.into());
+        Self { name: name.into(), text: normalise(text), is_windows_1252, line_starts: OnceLock::new() }
+    }
+
+    /// Whether it had bytes that are not UTF-8, which [`windows_1252_byte`] gives back.
+    pub fn is_windows_1252(&self) -> bool {
+        self.is_windows_1252
     }
 
     /// The name that errors show.
@@ -74,6 +86,15 @@ impl Span {
     }
 }
 
+/// The byte that stands for a character in Windows-1252.
+pub fn windows_1252_byte(character: char) -> u8 {
+    WINDOWS_1252.chars().zip(0x80..).find(|(own, _)| *own == character).map_or(character as u8, |(_, byte)| byte)
+}
+
+fn windows_1252_character(byte: u8) -> char {
+    byte.checked_sub(0x80).and_then(|index| WINDOWS_1252.chars().nth(index.into())).unwrap_or(byte.into())
+}
+
 fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
     let too_large = || io::Error::other("it is larger than the limit of 1 GiB");
     // Asked before opening, because opening a pipe can wait for ever.
@@ -90,20 +111,23 @@ fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
     if bytes.len() as u64 > MAX_SIZE { Err(too_large()) } else { Ok(bytes) }
 }
 
-fn decode(bytes: Vec<u8>) -> String {
+/// Also says whether any byte was taken as Windows-1252.
+fn decode(bytes: Vec<u8>) -> (String, bool) {
     if let Some(unit) = utf16_byte_order(&bytes) {
         let (pairs, odd_byte) = bytes.as_chunks();
         let units = pairs.iter().map(|&pair| unit(pair)).chain(odd_byte.iter().map(|&byte| byte.into()));
-        return char::decode_utf16(units).map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)).collect();
+        return (char::decode_utf16(units).map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)).collect(), false);
     }
-    String::from_utf8(bytes).unwrap_or_else(|error| {
-        let mut text = String::with_capacity(error.as_bytes().len());
-        for chunk in error.as_bytes().utf8_chunks() {
-            text.push_str(chunk.valid());
-            text.extend(chunk.invalid().iter().copied().map(char::from));
-        }
-        text
-    })
+    let bytes = match String::from_utf8(bytes) {
+        Ok(text) => return (text, false),
+        Err(error) => error.into_bytes(),
+    };
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(chunk.invalid().iter().copied().map(windows_1252_character));
+    }
+    (text, true)
 }
 
 /// Without a mark, UTF-16 shows itself by the zero half of each ASCII character.
@@ -125,6 +149,10 @@ fn utf16_byte_order(bytes: &[u8]) -> Option<fn([u8; 2]) -> u16> {
 fn normalise(mut text: String) -> String {
     let marks = text.len() - text.trim_start_matches('\u{feff}').len();
     text.drain(..marks);
+    let content = text.trim_end_matches(|c| PADDING.contains(&c) || matches!(c, '\r' | '\n')).len();
+    if let Some(padding) = text[content..].find(PADDING) {
+        text.truncate(content + padding);
+    }
     if !text.contains('\r') {
         return text;
     }

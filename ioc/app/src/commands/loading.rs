@@ -110,10 +110,11 @@ fn load_template(shell: &mut Shell, args: &Args<'_>) -> Outcome {
 
 fn load(shell: &mut Shell, read: impl FnOnce(&mut Builder) -> Vec<Diagnostic>) -> Outcome {
     let ioc = shell.ioc;
-    let (errors, lacks) = ioc.with_builder(|builder| {
+    let (errors, lacks, warnings) = ioc.with_builder(|builder| {
         builder.set_records_once_only(ioc.variables.records_once_only.is_on());
-        (read(builder), builder.take_lacks())
+        (read(builder), builder.take_lacks(), builder.take_warnings())
     })?;
+    shell.report_all(&warnings)?;
     lacks.into_iter().for_each(|lack| shell.migration.note_lack(lack));
     match &errors[..] {
         // The shell can at least show which line of the script asked for the file.

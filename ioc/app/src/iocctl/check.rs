@@ -56,10 +56,13 @@ pub fn run(application: Application, options: &Options) -> Outcome {
         shell.report(&refusal);
     }
     let db = ioc.database().ok();
-    let warnings = db.map_or(0, |db| warn(&mut shell, dangling_links(db)) + warn(&mut shell, timing_hazards(db)));
+    if let Some(db) = db {
+        warn(&mut shell, dangling_links(db));
+        warn(&mut shell, timing_hazards(db));
+    }
     write!(shell.out, "{}", shell.migration.report(db))?;
     let Some(db) = db else { return Err(Failure::Reported) };
-    let errors = shell.errors();
+    let (errors, warnings) = shell.reported();
     writeln!(shell.out, "Records: {}. Errors: {errors}. Warnings: {warnings}.", db.records().len())?;
     if errors == 0 { Ok(()) } else { Err(Failure::Reported) }
 }
@@ -69,13 +72,11 @@ fn has_substitutions(file: &str) -> bool {
     Source::read(file).is_ok_and(|source| substitutions::parse(&source).is_ok())
 }
 
-/// Returns how many it printed.
-fn warn(shell: &mut Shell, mut warnings: impl Iterator<Item = Diagnostic>) -> usize {
-    let printed = warnings.by_ref().take(MAX_ERRORS).map(|warning| shell.report(&warning)).count();
+fn warn(shell: &mut Shell, mut warnings: impl Iterator<Item = Diagnostic>) {
+    warnings.by_ref().take(MAX_ERRORS).for_each(|warning| shell.report(&warning));
     if warnings.next().is_some() {
         shell.report(&Diagnostic::warning(format!("only the first {MAX_ERRORS} warnings of this kind are shown")));
     }
-    printed
 }
 
 fn dangling_links(db: &'static Database) -> impl Iterator<Item = Diagnostic> {

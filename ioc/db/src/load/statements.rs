@@ -1,7 +1,8 @@
 //! The statements of a `.db` file: records, fields, aliases and info tags.
 
+use rtioc_syntax::Diagnostic;
 use rtioc_syntax::db::{Place, Refusal, Sink};
-use rtioc_syntax::link;
+use rtioc_syntax::link::{self, LinkText};
 use rtioc_syntax::number::{self, Radix};
 use rtioc_syntax::suggest::{did_you_mean, nearest};
 use rtioc_syntax::tree::Node;
@@ -21,6 +22,10 @@ impl Sink for Loaded {
     fn record(&mut self, kind: &str, name: &str, at: Place) -> Result<(), Refusal> {
         let existing = self.catalogue.find(name);
         self.current = match (kind, existing) {
+            ("#", None) => {
+                self.warnings.add(at, Diagnostic::warning(format!("there is no record `{name}` to delete")));
+                None
+            }
             ("#", _) => {
                 self.catalogue.delete(name);
                 None
@@ -42,6 +47,7 @@ impl Sink for Loaded {
                     Err(refusal) => return self.lack_type(kind, at, refusal),
                 };
                 check_name(name)?;
+                self.warnings.check_typography(at, name, "this name");
                 self.declared_at.push(at);
                 Some(self.catalogue.add(kind, name))
             }
@@ -50,7 +56,7 @@ impl Sink for Loaded {
     }
 
     fn field(&mut self, name: &str, value: &[u8], at: Place) -> Result<(), Refusal> {
-        let Some(record) = self.current else { return self.without_record("fields") };
+        let Some(record) = self.current else { return Ok(()) };
         let index = record.kind().find(name).ok_or_else(|| unknown_field(record.kind(), name))?;
         if usize::from(index) < FIRST_COMMON {
             return Err(Refusal::new(0, format!("{name} cannot be set")));
@@ -59,7 +65,7 @@ impl Sink for Loaded {
         if matches!(field.shape, Shape::Device) && self.survey.is_some() && !value.is_empty() {
             return self.survey_device(record, index, value, at);
         }
-        self.set(record, index, field, value)?;
+        self.set(record, index, value, at)?;
         if matches!(field.shape, Shape::Link(_)) || field.flags.intersects(Flags::READONLY | Flags::CHECKED) {
             self.set_at.push((record, index, at));
         }
@@ -70,19 +76,19 @@ impl Sink for Loaded {
     }
 
     fn info(&mut self, name: &str, value: &[u8]) -> Result<(), Refusal> {
-        let Some(record) = self.current else { return self.without_record("info tags") };
+        let Some(record) = self.current else { return Ok(()) };
         self.catalogue.set_info(record, name, String::from_utf8_lossy(value).into_owned());
         Ok(())
     }
 
     fn alias(&mut self, record: Option<&str>, alias: &str) -> Result<(), Refusal> {
-        if self.is_skipping() {
-            return Ok(());
-        }
-        let target = record.map_or(self.current, |name| self.catalogue.find(name));
-        let target =
-            target.ok_or_else(|| Refusal::new(0, format!("there is no record to give the alias `{alias}`")))?;
+        let target = match (record.map(|name| self.catalogue.find(name)), self.current) {
+            (Some(Some(target)), _) | (None, Some(target)) => target,
+            (Some(None), _) => return Err(Refusal::new(0, format!("there is no record to give the alias `{alias}`"))),
+            (None, None) => return Ok(()),
+        };
         check_name(alias)?;
+        self.warnings.check_typography(self.declared_at[target.id as usize], alias, "an alias of this record");
         match self.catalogue.find(alias) {
             None => self.catalogue.add_alias(alias, target),
             Some(known) if known.id == target.id && known.name() != alias => {}
@@ -95,7 +101,6 @@ impl Sink for Loaded {
 
     fn end_record(&mut self) {
         self.current = None;
-        self.survey.iter_mut().for_each(|survey| survey.is_skipping = false);
     }
 
     fn definition(&mut self, node: &Node) -> Result<(), Refusal> {
@@ -113,28 +118,16 @@ impl Sink for Loaded {
 }
 
 impl Loaded {
-    fn is_skipping(&self) -> bool {
-        self.survey.as_ref().is_some_and(|survey| survey.is_skipping)
-    }
-
-    fn without_record(&self, what: &str) -> Result<(), Refusal> {
-        if self.is_skipping() {
-            Ok(())
-        } else {
-            Err(Refusal::new(0, format!("a record that is being deleted has no {what}")))
-        }
-    }
-
     fn lack_type(&mut self, kind: &str, at: Place, refusal: Refusal) -> Result<(), Refusal> {
         let Some(survey) = self.survey.as_mut().filter(|_| !kind.is_empty()) else { return Err(refusal) };
-        survey.is_skipping = !survey.note(kind, None, at);
-        if survey.is_skipping { Ok(()) } else { Err(refusal) }
+        self.current = None;
+        if survey.note(kind, None, at) { Err(refusal) } else { Ok(()) }
     }
 
     /// A lacking DTYP becomes a choice, so that the record's address is not blamed as well.
     fn survey_device(&mut self, record: &'static Record, index: u16, value: &[u8], at: Place) -> Result<(), Refusal> {
         let (kind, name) = (record.kind(), String::from_utf8_lossy(value));
-        let unknown = self.set(record, index, kind.field(index), value).err();
+        let unknown = self.set(record, index, value, at).err();
         if unknown.is_some() {
             record.dtyp.set(self.menus.add_device(kind.name, &name));
         }
@@ -157,8 +150,8 @@ impl Loaded {
         })
     }
 
-    fn set(&mut self, record: &'static Record, index: u16, field: &FieldInfo, value: &[u8]) -> Result<(), Refusal> {
-        let refuse = |why: String| Refusal::new(1, why);
+    fn set(&mut self, record: &'static Record, index: u16, value: &[u8], at: Place) -> Result<(), Refusal> {
+        let (field, refuse) = (record.kind().field(index), |why: String| Refusal::new(1, why));
         let size = match field.shape {
             Shape::Text(size) => size,
             Shape::LongText if !field.has(Flags::SIZED) => crate::value::ShortText::SIZE,
@@ -172,7 +165,7 @@ impl Loaded {
                 atom.set_bits(parse_number(value, field_type, field).map_err(refuse)?)
             }
             (_, Cell::Number(atom)) => {
-                atom.set_bits(self.parse_choice(record.kind(), field, &String::from_utf8_lossy(value))?.into())
+                atom.set_bits(self.parse_choice(record.kind(), field, &String::from_utf8_lossy(value), at)?.into())
             }
             (_, Cell::Text(text)) => {
                 if field.has(Flags::EXPRESSION) {
@@ -182,7 +175,9 @@ impl Loaded {
             }
             (_, Cell::Link(link)) => {
                 let text = str::from_utf8(value).map_err(|_| refuse("a link is text in UTF-8".into()))?;
-                link::parse(text).map_err(|error| refuse(error.to_string()))?;
+                if let LinkText::Pv(_) = link::parse(text).map_err(|error| refuse(error.to_string()))? {
+                    self.warnings.check_typography(at, text, "this link");
+                }
                 let value = if BLANK_ADDRESSES.contains(&text) && !field.has(Flags::ADDRESS) { b"" } else { value };
                 if link.exists() || !value.is_empty() {
                     self.recent_texts.load(&link.keep(index).text, value);
@@ -214,7 +209,7 @@ impl Loaded {
         Ok(())
     }
 
-    fn parse_choice(&mut self, kind: &'static Kind, field: &FieldInfo, text: &str) -> Result<u16, Refusal> {
+    fn parse_choice(&mut self, kind: &'static Kind, field: &FieldInfo, text: &str, at: Place) -> Result<u16, Refusal> {
         let choices = self.menus.choices(field.shape, kind).unwrap_or_default();
         let by_number = || match number::parse_u64(text.as_bytes(), Radix::Auto) {
             _ if text.is_empty() => Some(0),
@@ -225,6 +220,12 @@ impl Loaded {
         };
         if let Some(index) = choices.iter().position(|choice| choice == text).or_else(by_number) {
             return Ok(index as u16);
+        }
+        let mut in_other_case = (0..).zip(choices).filter(|(_, choice)| choice.eq_ignore_ascii_case(text));
+        if let (Some((index, choice)), None) = (in_other_case.next(), in_other_case.next()) {
+            let warning = Diagnostic::warning(format!("`{text}` is taken for `{choice}`"));
+            self.warnings.add(at, warning.hint("spell it so, since EPICS Base refuses it".to_owned()));
+            return Ok(index);
         }
         let message = match field.shape {
             Shape::Device if self.ignores_devices => return Ok(self.menus.add_device(kind.name, text)),

@@ -23,8 +23,6 @@ type Name = (String, Option<String>);
 pub(super) struct Survey {
     seen: HashSet<Name>,
     uses: Vec<(Name, Place)>,
-    /// Whether the body being read is that of a record of a lacking type.
-    pub is_skipping: bool,
 }
 
 impl Survey {

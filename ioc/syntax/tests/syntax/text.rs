@@ -2,7 +2,7 @@
 
 use proptest::prelude::*;
 use rtioc_syntax::escape::{escape, unescape};
-use rtioc_syntax::source::MAX_SIZE;
+use rtioc_syntax::source::{MAX_SIZE, windows_1252_byte};
 use rtioc_syntax::suggest::nearest;
 use rtioc_syntax::{Diagnostic, Source, Span, tree};
 
@@ -15,6 +15,7 @@ fn every_encoding_and_line_ending_gives_the_clean_text() {
     let mut forms = vec![marked.clone().into_bytes(), clean.replace('\n', "\r").into_bytes()];
     forms.extend([clean.replacen('\n', "\r", 1), clean.replace('\n', "\r\r\n")].map(String::into_bytes));
     forms.push(clean.chars().map(|c| c as u8).collect());
+    forms.extend(["\x1a", "\x1a\r\n", "\0\0\0"].map(|padding| format!("{clean}{padding}").into_bytes()));
     for text in [clean, &marked] {
         forms.push(text.encode_utf16().flat_map(u16::to_le_bytes).collect());
         forms.push(text.encode_utf16().flat_map(u16::to_be_bytes).collect());
@@ -22,6 +23,14 @@ fn every_encoding_and_line_ending_gives_the_clean_text() {
     for form in forms {
         assert_eq!(Source::new("a", form.clone()).text(), clean, "from {form:?}");
     }
+}
+
+#[test]
+fn each_byte_of_windows_1252_comes_back_from_its_character() {
+    let bytes: Vec<u8> = (0x80..=0xff).flat_map(|byte| [byte, b' ']).collect();
+    let source = Source::new("a", bytes.clone());
+    assert!(source.is_windows_1252() && source.text().starts_with('€') && source.text().contains("“ ” • – —"));
+    assert_eq!(source.text().chars().map(windows_1252_byte).collect::<Vec<_>>(), bytes);
 }
 
 #[test]
