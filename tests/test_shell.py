@@ -32,7 +32,7 @@ def test_arguments_are_checked_against_the_declaration_that_help_shows(ioc):
 
 def test_var_shows_and_sets_known_variables_and_refuses_others_by_name(ioc):
     shell = ioc(script="var dbRecordsOnceOnly 0x10").shell
-    assert shell("var dbRec*") == "int dbRecordsOnceOnly = 16\n"
+    assert shell("var dbRec*") == "int dbRecordsAbcSorted = 0\nint dbRecordsOnceOnly = 16\n"
     assert "no variable `motorDebug`" in shell("var motorDebug 1")
 
 

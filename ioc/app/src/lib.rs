@@ -6,6 +6,7 @@ mod autosave;
 mod commands;
 mod console_log;
 mod control;
+mod epics_settings;
 mod health;
 mod ioc;
 mod iocctl;

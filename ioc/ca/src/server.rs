@@ -31,6 +31,15 @@ pub struct Server {
     address: SocketAddrV4,
 }
 
+impl ServerConfig {
+    /// Puts the limit on the memory of both servers' clients in force, and returns it.
+    pub fn limit_client_memory(&self) -> usize {
+        let memory = self.client_memory.unwrap_or_else(memory::default_limit);
+        BUDGET.set_limit(memory);
+        memory
+    }
+}
+
 impl Server {
     /// Binds the sockets and starts the thread. Nobody is answered until [`open`](Self::open).
     pub fn start(db: &'static Database, config: &ServerConfig, security: Security) -> io::Result<Self> {
@@ -38,8 +47,7 @@ impl Server {
         let (tcp_port, bell) = (sockets.tcp_port, Arc::new(PollDoorbell::new()?));
         let own = sockets.addresses.iter().copied().find(|address| !address.is_unspecified());
         let address = SocketAddrV4::new(own.unwrap_or(Ipv4Addr::LOCALHOST), tcp_port);
-        let memory = config.client_memory.unwrap_or_else(memory::default_limit);
-        BUDGET.set_limit(memory);
+        let memory = config.limit_client_memory();
         let largest_value = config.transport.max_array_bytes.unwrap_or(usize::MAX).min(memory);
         let core = core::Core::new(db, bell.clone(), tcp_port, Some(largest_value), security);
         Ok(Self { thread: Serving::start("CAS", core, sockets, bell)?, address })

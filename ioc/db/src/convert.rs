@@ -1,8 +1,9 @@
 //! Conversion between field types. Nothing here allocates.
 
-use rtioc_syntax::number::{self, NumberError, Radix};
+use rtioc_syntax::number::{self, NumberError};
 
 use crate::menus::FieldType;
+use crate::radix::radix_of;
 use crate::value::{Element, ShortText, Values, ValuesMut};
 
 /// Digits after the point, where a record has no PREC.
@@ -200,9 +201,9 @@ impl Target for ShortText {
 
 /// The integer that `text` begins with. A fraction is dropped, but an exponent counts.
 fn integer(text: &[u8], lowest: i128, highest: i128) -> Result<i128, ConvertError> {
-    let whole = match number::parse_i64_prefix(text, Radix::Auto) {
+    let whole = match number::parse_i64_prefix(text, radix_of(text)) {
         Err(NumberError::Overflow) if !text.contains(&b'-') => {
-            number::parse_u64_prefix(text, Radix::Auto).map(|(value, rest)| (i128::from(value), rest))
+            number::parse_u64_prefix(text, radix_of(text)).map(|(value, rest)| (i128::from(value), rest))
         }
         signed => signed.map(|(value, rest)| (i128::from(value), rest)),
     };

@@ -25,6 +25,7 @@ mod monitor;
 mod parts;
 mod process;
 mod puts;
+mod radix;
 mod record;
 pub mod records;
 pub mod routines;
@@ -53,6 +54,8 @@ pub use process::{Cycle, Ending, MAX_NESTING, Path, PutError, SafeOutput, Starte
 #[doc(hidden)]
 pub use puts::{CANCELLED, Order as PutOrder, Sender as PutSender};
 pub use puts::{Progress, Put, PutData};
+#[doc(hidden)]
+pub use radix::set_decimal_only;
 pub use record::Record;
 pub use rtioc_syntax::link::{Address, LinkText};
 pub use scan::{InterruptSource, Priorities, ScanReport, Scanner, Stepper, ThreadStats};

@@ -2,11 +2,14 @@
 
 use std::time::Duration;
 
+use rtioc_syntax::number::{self, Radix};
 use rtioc_syntax::{Diagnostic, environment, escape, suggest};
 
 use super::show::columns;
-use crate::shell::Kind::{Integer, Real, Text, Words};
+use crate::epics_settings;
+use crate::shell::Kind::{Real, Text, Words};
 use crate::shell::{Args, Command, Failure, OnError, Outcome, Parameter, Shell, glob};
+use crate::variables::Variable;
 
 const MACROS: Parameter = Parameter::optional("macros", Text, "definitions that last for the call, as \"A=1,B=2\"");
 const LINE: Parameter = Parameter::required("command", Text, "a line of the shell");
@@ -55,7 +58,7 @@ pub const COMMANDS: &[Command] = &[
         "Shows or sets the IOC's variables.",
         &[
             Parameter::optional("name", Text, "a variable; or, to show several, a pattern"),
-            Parameter::optional("value", Integer, "its new value"),
+            Parameter::optional("value", Text, "its new value, a number"),
         ],
         var,
     )
@@ -142,10 +145,24 @@ fn var(shell: &mut Shell, args: &Args<'_>) -> Outcome {
     }
     for variable in chosen {
         if is_change {
-            variable.set(args.integer(1)?)?;
+            set_variable(shell, variable, args.text(1))?;
         } else {
-            writeln!(shell.out, "int {} = {}", variable.name, variable.get())?;
+            writeln!(shell.out, "{variable}")?;
         }
+    }
+    Ok(())
+}
+
+fn set_variable(shell: &mut Shell, variable: &Variable, text: &str) -> Outcome {
+    let (name, before) = (variable.name, variable.get());
+    let value = match variable.is_real() {
+        true => number::parse_f64(text.as_bytes()).ok().map(|real| real as i32),
+        false => number::parse_i64(text.as_bytes(), Radix::Auto).ok().and_then(|whole| whole.try_into().ok()),
+    };
+    let wanted = if variable.is_real() { "a number" } else { "a whole number of 32 bits" };
+    variable.set(value.ok_or_else(|| format!("{name} needs {wanted}, and `{text}` is not one"))?)?;
+    if let Some(excuse) = variable.excuse.filter(|_| variable.get() != before) {
+        shell.report(&Diagnostic::warning(format!("`{name}` has no effect: {excuse}")));
     }
     Ok(())
 }
@@ -155,9 +172,10 @@ fn set_environment(shell: &mut Shell, args: &Args<'_>) -> Outcome {
     if name.is_empty() || name.contains(['=', '\0']) || value.contains('\0') {
         return Err("a variable needs a name without `=`, and neither name nor value may hold a NUL".into());
     }
+    let is_too_late = shell.ioc.database().is_ok() && environment::get(name).as_deref() != Some(value);
     shell.forget_macro(name);
     environment::set(name, value);
-    Ok(())
+    shell.report_all(epics_settings::too_late(name).filter(|_| is_too_late).as_slice())
 }
 
 fn show_environment(shell: &mut Shell, pattern: &str) -> Outcome {

@@ -9,6 +9,7 @@ use rtioc_ca::server::Server;
 use rtioc_db::Database;
 use rtioc_syntax::{Diagnostic, environment};
 
+use crate::epics_settings;
 use crate::shell::Failure;
 
 #[derive(Default)]
@@ -23,9 +24,13 @@ impl ChannelAccess {
         self.links.start(db, &ClientConfig::read(environment::get).map_err(refusal)?).map_err(refusal)
     }
 
-    /// Binds the server's sockets. Returns a notice if the configured TCP port was taken.
+    /// Binds the server's sockets, unless it is switched off. Returns a notice if the configured TCP port was taken.
     pub fn start_server(&self, db: &'static Database) -> Result<Option<String>, Vec<Diagnostic>> {
         let config = ServerConfig::read(environment::get).map_err(refusal)?;
+        if epics_settings::ignores_channel_access() {
+            config.limit_client_memory();
+            return Ok(None);
+        }
         let server = Server::start(db, &config, self.security.clone()).map_err(refusal)?;
         let port = self.server.get_or_init(|| server).address().port();
         environment::set("RSRV_SERVER_PORT", &port.to_string());
@@ -44,7 +49,7 @@ impl ChannelAccess {
     }
 
     pub fn server(&self) -> Result<&Server, Failure> {
-        self.server.get().ok_or_else(|| "there is no server until iocInit".into())
+        self.server.get().ok_or_else(|| "the Channel Access server is not running".into())
     }
 }
 

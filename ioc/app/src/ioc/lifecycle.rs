@@ -12,7 +12,7 @@ use rtioc_syntax::{Diagnostic, environment};
 use super::{Ioc, exit_record};
 use crate::shell::Outcome;
 use crate::timing::pvs;
-use crate::{health, placement, safety, supervisor};
+use crate::{epics_settings, health, placement, safety, supervisor};
 
 const ALLOW_PRIORITIES: &str = "EPICS_ALLOW_POSIX_THREAD_PRIORITY_SCHEDULING";
 
@@ -36,6 +36,9 @@ impl Ioc {
                 return Err(found);
             }
             found.extend(self.safety.adopt(db)?);
+            // As in Base, files and constant links have been read with octal numbers whatever that says.
+            rtioc_db::set_decimal_only(epics_settings::converts_decimal_only());
+            found.extend(epics_settings::without_effect());
             found.extend(self.pvaccess.load_groups(db, self.is_offline())?);
             found.extend(if self.is_offline() { self.load_access_rules() } else { self.start(db) }?);
             Ok(found)

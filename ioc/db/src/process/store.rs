@@ -1,6 +1,6 @@
 //! Writing a field, for a client or for a link.
 
-use rtioc_syntax::number::{self, Radix};
+use rtioc_syntax::number;
 
 use super::Cycle;
 use crate::channel::Channel;
@@ -9,6 +9,7 @@ use crate::kind::{FIRST_OWN, Flags, Shape};
 use crate::link::MAX_LINK_TEXT;
 use crate::menus::{FieldType, Severity, Status, YesNo};
 use crate::monitor::Events;
+use crate::radix::radix_of;
 use crate::store::{Access, Atom, Cell, Samples, text_of};
 use crate::value::{ShortText, Values, ValuesMut, until_nul};
 
@@ -56,7 +57,7 @@ impl Channel {
             Some(choices) => choices.iter().position(|choice| choice.as_bytes() == name).map(|index| index as u16),
             None => self.record.body.states()?.find(name),
         };
-        let by_number = || u16::try_from(number::parse_u64(name, Radix::Auto).ok()?).ok();
+        let by_number = || u16::try_from(number::parse_u64(name, radix_of(name)).ok()?).ok();
         by_name.or_else(|| by_number().filter(|&index| index < self.state_count()))
     }
 }
