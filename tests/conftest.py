@@ -15,6 +15,7 @@ from typing import Any
 
 import pytest
 
+from instruments import OPENED
 from probes import PATIENCE_S, Card
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -177,6 +178,13 @@ def build(tmp_path: Path) -> Callable[..., Path]:
         return tmp_path / name
 
     return build
+
+
+@pytest.fixture(autouse=True)
+def close_instruments() -> Iterator[None]:
+    """Or a long run would use up its descriptors."""
+    with OPENED:
+        yield
 
 
 @pytest.fixture

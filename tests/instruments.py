@@ -18,12 +18,27 @@ Talk = Callable[[BinaryIO, Send], None]
 VERSION = b"Test GPIB adapter\r\n"
 
 
+# What the current test has opened, and conftest closes.
+OPENED = contextlib.ExitStack()
+
+
+def listen(port: int) -> socket.socket:
+    listener = socket.create_server(("127.0.0.1", port))
+
+    @OPENED.callback
+    def close() -> None:
+        with contextlib.suppress(OSError), listener:
+            listener.shutdown(socket.SHUT_RDWR)
+
+    return listener
+
+
 def serve(talk: Talk) -> int:
     """Returns the loopback port."""
-    listener = socket.create_server(("127.0.0.1", 0))
+    listener = listen(0)
 
     def accept() -> None:
-        while True:
+        while listener.fileno() >= 0:
             with contextlib.suppress(OSError, struct.error), listener.accept()[0] as peer:
                 peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 talk(peer.makefile("rb"), peer.sendall)
@@ -35,6 +50,7 @@ def serve(talk: Talk) -> int:
 def serve_on_pty(talk: Talk) -> tuple[str, int]:
     """Returns the tty's path and a descriptor of it."""
     master, tty = os.openpty()
+    OPENED.callback(os.close, tty)
 
     def run() -> None:
         with contextlib.suppress(OSError), open(master, "rb") as lines:
@@ -127,7 +143,7 @@ class Device:
         self.replies = replies or {}
         self.heard: list[str] = []
         self.connection: Any = None
-        self.listener = socket.create_server(("127.0.0.1", port))
+        self.listener = listen(port)
         self.port = self.listener.getsockname()[1]
         threading.Thread(target=self.serve, daemon=True).start()
 

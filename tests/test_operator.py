@@ -162,7 +162,7 @@ def test_prometheus_own_parser_reads_the_metrics_whatever_the_ioc_is_called(ioc)
 def test_the_doctor_gives_a_cure_with_each_fault_and_fails_if_there_is_one():
     done = iocctl("doctor", "--json")
     findings = json.loads(done.stdout)
-    assert len(findings) == 10 and all(each["ok"] == (each["cure"] is None) for each in findings)
+    assert len(findings) == 11 and all(each["ok"] == (each["cure"] is None) for each in findings)
     assert done.returncode == (not all(each["ok"] for each in findings))
 
 
