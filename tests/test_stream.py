@@ -11,8 +11,9 @@ from pathlib import Path
 
 import pytest
 
+import stream_cases
 from conftest import BIN_DIR, ROOT, free_port
-from instruments import Device
+from instruments import Device, serve
 from probes import eventually, value
 
 
@@ -51,6 +52,8 @@ READINGS = [
     ("ai", "%f", {"ASLO": 2, "AOFF": 1}, "1.25", "3.5"),
     ("ai", "%d", {}, "5000000000", "5000000000"),
     ("ai", "%d", {"LINR": "SLOPE", "ESLO": 0.5}, "-8", "-4"),
+    ("ai", "%x", {"LINR": "SLOPE", "ESLO": 0.25}, "FFFFFFF8", "-2"),
+    ("ao", "%x", {"LINR": "SLOPE", "ESLO": 0.25}, "FFFFFFF8", "-2"),
     ("ai", "%T(%F %T %z)", {}, "1970-01-02 01:00:00 +0100", "86400"),
     ("ao", "%x", {"LINR": "SLOPE", "ESLO": 0.5}, "10", "8"),
     ("bi", "%d", {"MASK": 4, "ZNAM": "off", "ONAM": "on"}, "3", '"off"'),
@@ -99,6 +102,9 @@ def test_each_record_type_writes_by_its_own_rules(ioc):
         ("mbbo", "%d %s", {**STATES, "SHFT": 1}, 1, "4 high"),
         ("mbboDirect", "%b", {"NOBT": 2, "SHFT": 1}, 7, "110"),
         ("longout", "%d%(EGU)s%0<sum>", {"EGU": "V"}, 1, "1V87"),
+        ("longout", "%x %u %(VAL)o", {}, -2, "fffffffe 4294967294 37777777776"),
+        ("longout", "123456789 %0<negxor> %0<negcrc16r>", {}, 0, "123456789 11 DACF"),
+        ("ao", "%.3m", {}, 1005, "101+01"),
         ("int64out", "%d", {}, 2**53 + 1, str(2**53 + 1)),
         ("stringout", "[%5s]", {}, "ab", "[   ab]"),
         ("lso", "%s", {"SIZV": 100}, "x" * 60, "x" * 60),
@@ -116,6 +122,12 @@ def test_each_record_type_writes_by_its_own_rules(ioc):
     process(running, "r2", "VAL", "nan")
     assert count(running, "r2", "faults") == 1
     assert_no_allocations(running)
+
+
+def test_formats_and_record_types_give_the_recorded_answers_of_streamdevice():
+    cases, expected = stream_cases.recorded()
+    for case, found, wanted in zip(cases, stream_cases.answers(BIN_DIR / "iocd", cases), expected, strict=True):
+        assert found == wanted, case
 
 
 def test_each_failure_has_its_alarm_and_leaves_the_value(ioc):
@@ -159,11 +171,71 @@ def test_redirections_are_stored_and_processed_before_the_next_output(ioc):
     assert_no_allocations(running)
 
 
-def test_a_time_can_come_from_the_device(ioc):
+def test_what_was_read_is_in_its_fields_for_the_next_command(ioc):
+    device = Device({"name": b"pump\n", "code": b"0,\n", "level": b"4\n"})
+    protocols = """name { out "name"; in "%s"; out "%(NORD)d"; }
+        code { out "code"; in "%d,%(text)s"; out "[%(text)s]"; }
+        level { out "level"; in "%d"; exec "dbpf level.HOPR 9"; out "%(HOPR)d"; }"""
+    records = [record("waveform", "name", "name", FTVL="CHAR", NELM=9), 'record(stringin, text) { field(VAL, "old") }']
+    records += [record("longin", name, name) for name in ("code", "level")]
+    running = start(ioc, device.port, protocols, *records)
+    assert [process(running, name) for name in device.replies] == ["NO_ALARM"] * 3
+    eventually(lambda: device.heard == ["name", "5", "code", "[]", "level", "9"])
+    assert_no_allocations(running)
+
+
+def test_a_reply_that_fails_at_a_redirection_raises_the_alarm_of_that_record(ioc):
+    device = Device({"get": b"1 2\n"})
+    others = "record(longin, a) record(longin, b)"
+    running = start(ioc, device.port, 'p { out "get"; in "%(a)d %(b)d"; }', record("bi", "r", "p"), others)
+    for reply, status in [(b"1 2", "NO_ALARM"), (b"3 oops", "CALC"), (b"1 2", "NO_ALARM"), (b"3 5000000000", "CALC")]:
+        device.replies["get"] = reply + b"\n"
+        assert (process(running, "r"), value(running, "b.STAT")) == (status, status)
+        assert (value(running, "a"), value(running, "b")) == (1, 2)
+    assert_no_allocations(running)
+
+
+def test_a_time_comes_from_the_device_without_tse_and_goes_to_it_fresh(ioc):
     device = Device({"t": b"1000000000.5\n"})
-    protocols = 'p { out "t"; in "%(TIME)f"; out "%(TIME).1f"; }'
-    process(start(ioc, device.port, protocols, record("ai", "r", "p", TSE=-2)), "r")
-    eventually(lambda: device.heard == ["t", "1000000000.5"])
+    protocols = 'get { out "t"; in "%(TIME)f"; } show { out "%(r.TIME).1f"; } now { out "%(TIME).0f"; }'
+    records = [record("ai", "r", "get"), record("bi", "show", "show"), record("bi", "now", "now")]
+    running = start(ioc, device.port, protocols, *records)
+    assert [process(running, name) for name in ("r", "show", "now")] == ["NO_ALARM"] * 3
+    eventually(lambda: len(device.heard) == 3)
+    assert device.heard[1] == "1000000000.5" and abs(int(device.heard[2]) - time.time()) < 100
+    assert_no_allocations(running)
+
+
+@pytest.mark.parametrize("kind", ["ao", "bo", "mbbo", "mbboDirect", "longout", "int64out", "stringout", "lso", "aao"])
+def test_after_a_failed_init_nothing_is_sent_until_the_record_is_given_a_value(ioc, kind):
+    device = Device()
+    form = "%s" if kind in ("stringout", "lso", "aao") else "%d"
+    protocol = f'ReplyTimeout = 50; p {{ out "set {form}"; @init {{ out "get"; in "{form}"; }} }}'
+    others = 'record(bo, chain) { field(FLNK, r) } record(longout, source) { field(OUT, "r PP") }'
+    running = start(ioc, device.port, protocol, record(kind, "r", "p"), others)
+    for name in ("chain", "r", "chain"):
+        process(running, name)
+        assert (value(running, "r.PACT"), value(running, "r.SEVR")) == (0, "INVALID")
+    assert device.heard == ["get"]
+    process(running, "source", "VAL", 0)
+    eventually(lambda: device.heard == ["get", "set 0"])
+
+
+def test_what_a_device_says_before_iocinit_reaches_every_listener(ioc):
+    def greet(_, send):
+        send(b"STATE 2\nSTATE 3\n" if not connections else b"")
+        connections.append(1)
+        time.sleep(0 if len(connections) == 1 else 60)
+
+    connections = []
+    octet = """record(stringin, line) {
+        field(DTYP, asynOctetRead) field(INP, "@asyn(L0)") field(SCAN, "I/O Intr") field(FLNK, n) }"""
+    records = [record("longin", f"r{n}", "p", SCAN="I/O Intr") for n in range(50)]
+    before = 'asynOctetSetInputEos(L0, 0, "\\n")\nepicsThreadSleep 0.5'
+    running = start(ioc, serve(greet), 'p { in "STATE %d"; }', *records, octet, COUNTER, before=before)
+    eventually(lambda: (value(running, "r0"), value(running, "r49"), value(running, "line")) == (3, 3, "STATE 3"))
+    assert value(running, "n") >= 2
+    assert_no_allocations(running)
 
 
 def test_init_runs_before_pini_and_again_whenever_it_should(ioc):

@@ -76,6 +76,12 @@ pub trait Device: Send + Sync {
     #[doc(hidden)]
     fn hurry(&self) {}
 
+    /// Whether the record's first value has yet to come from the device. Must not allocate or wait.
+    #[doc(hidden)]
+    fn awaits_start_value(&self) -> bool {
+        false
+    }
+
     /// A line for `dbior`.
     fn report(&self) -> String {
         String::new()

@@ -148,7 +148,7 @@ impl Machine {
         Self {
             settings,
             routines,
-            shop: Workshop { slots, separator, edited, scratch, unix_seconds: 0 },
+            shop: Workshop { slots, separator, edited, scratch, unix_seconds: 0, failed_slot: None },
             port_terminators: [MAX_PORT_TERMINATOR; 2].map(Buffer::new),
             input: Buffer::new(input),
             output: Buffer::new(output),
@@ -236,13 +236,14 @@ impl Machine {
         let Some(command) = self.routines[self.run.routine as usize].get_mut(self.run.next) else {
             return self.finish(self.run.fault.map_or(Ok(()), Err));
         };
-        if let Some(Message { slots, .. }) = message(command) {
-            let mut outputs = self.shop.slots[slots.clone()].iter().filter(|slot| !slot.is_input).peekable();
-            // What was read must reach its records before anything is written that may depend on it.
-            let has_news = || self.shop.slots.iter().any(|slot| slot.is_input && slot.is_full);
-            if outputs.peek().is_some() && (outputs.any(|slot| !slot.is_full) || has_news()) {
-                return Request::Exchange(slots.clone());
-            }
+        let slots = message(command).map_or(0..0, |message| message.slots.clone());
+        let outputs = || self.shop.slots[slots.clone()].iter().filter(|slot| !slot.is_input);
+        // What was read must reach its field before anything that may depend on it. A redirection waits only for more input.
+        let needs_all = outputs().next().is_some() || matches!(command, Command::Exec(_));
+        let is_due = |slot: &Slot| needs_all || slot.redirection.is_some() && !matches!(command, Command::In(_));
+        let has_news = self.shop.slots.iter().any(|slot| slot.is_input && slot.is_full && is_due(slot));
+        if has_news || outputs().any(|slot| !slot.is_full) {
+            return Request::Exchange(slots);
         }
         self.run.next += 1;
         match command {
@@ -255,6 +256,8 @@ impl Machine {
             }
             Command::Exec(message) => {
                 let is_written = message.write_command(&mut self.shop, &mut self.output).is_ok();
+                // The command may change any field.
+                self.shop.slots.iter_mut().for_each(|slot| slot.is_full &= slot.is_input);
                 if is_written { Request::Exec } else { self.fail(Fault::BadValue) }
             }
             Command::In(_) if std::mem::take(&mut self.run.reparses) => self.match_input(),
@@ -366,7 +369,13 @@ impl Machine {
                 self.proceed()
             }
             Err(_) if self.is_listening() => Request::Listen,
-            Err(at) => self.fail(Fault::Mismatch(at)),
+            Err(at) => {
+                if let Some(slot) = self.shop.failed_slot.map(|index| &mut self.shop.slots[index]) {
+                    slot.clear();
+                    slot.is_full = slot.redirection.is_some();
+                }
+                self.fail(Fault::Mismatch(at))
+            }
         }
     }
 

@@ -41,6 +41,8 @@ pub struct Workshop {
     pub edited: Buffer,
     pub scratch: Buffer,
     pub unix_seconds: i64,
+    /// The input whose format ended the last scan, if one did.
+    pub failed_slot: Option<usize>,
 }
 
 impl Piece {
@@ -156,20 +158,23 @@ impl Message {
     /// Fills its slots if all of it matches, and none otherwise. The error is where in `input` it went wrong.
     pub fn scan(&mut self, input: &[u8], ignores_extra: bool, shop: &mut Workshop) -> Result<(), usize> {
         let (mut at, mut is_edited) = (0, false);
+        shop.failed_slot = None;
         for piece in &mut self.pieces {
             let line = if is_edited { &shop.edited } else { input };
             // Substitutions change only what lies ahead, and a checksum covers the input as it came.
             let original_at = input.len().saturating_sub(line.len() - at);
             let rest = &line[at..];
             let used = match piece {
-                Piece::Format(format, slot) => match (&mut format.action, slot.map(|slot| &mut shop.slots[slot])) {
+                Piece::Format(format, index) => match (&mut format.action, index.map(|slot| &mut shop.slots[slot])) {
                     (Action::Convert(_), Some(slot)) if format.compares => {
                         shop.scratch.clear();
                         let written = write_slot(format, slot, &shop.separator, &mut shop.scratch, |_, _| Ok(()));
                         (written.is_ok() && rest.starts_with(&shop.scratch)).then(|| shop.scratch.len())
                     }
                     (Action::Convert(_), Some(slot)) => {
-                        scan_slot(format, rest, slot, &shop.separator, shop.unix_seconds)
+                        let used = scan_slot(format, rest, slot, &shop.separator, shop.unix_seconds);
+                        shop.failed_slot = index.filter(|_| used.is_none());
+                        used
                     }
                     (Action::Convert(_), None) => scan_one(format, rest, shop.unix_seconds).map(|(_, used)| used),
                     (Action::Check(checksum), _) => {

@@ -46,6 +46,7 @@ pub struct Slot {
     /// Where the format is in its file.
     pub span: Span,
     /// An input holds the values of a message that matched, for the host to take; an output holds what the host gave.
+    /// A redirected input that is full but empty is the format at which a reply went wrong.
     pub is_full: bool,
     pub(crate) room: Room,
     integers: Vec<i64>,
@@ -60,7 +61,7 @@ impl Slot {
         match self.class {
             Class::Real => self.reals.reserve_exact(room.elements),
             Class::Text => {
-                self.text.reserve_exact(room.elements * room.text_bytes);
+                self.text.reserve_exact(room.elements * (room.text_bytes + 1));
                 self.text_ends.reserve_exact(room.elements);
             }
             _ => self.integers.reserve_exact(room.elements),
@@ -91,6 +92,7 @@ impl Slot {
             (Value::Real(value), Class::Real) => self.reals.push(value),
             (Value::Text(text), Class::Text) => {
                 self.text.extend_from_slice(&text[..text.len().min(self.room.text_bytes)]);
+                self.text.push(0);
                 self.text_ends.push(self.text.len());
             }
             _ => return false,
@@ -103,6 +105,11 @@ impl Slot {
         &self.integers
     }
 
+    /// Likewise, to be changed.
+    pub fn integers_mut(&mut self) -> &mut [i64] {
+        &mut self.integers
+    }
+
     /// Its elements, if they are reals.
     pub fn reals(&self) -> &[f64] {
         &self.reals
@@ -110,7 +117,17 @@ impl Slot {
 
     /// Its elements, if they are text.
     pub fn texts(&self) -> impl Iterator<Item = &[u8]> {
-        [0].iter().chain(&self.text_ends).zip(&self.text_ends).map(|(&start, &end)| &self.text[start..end])
+        [0].iter().chain(&self.text_ends).zip(&self.text_ends).map(|(&start, &end)| &self.text[start..end - 1])
+    }
+
+    /// Its text, with a zero after each element.
+    pub fn characters(&self) -> &[u8] {
+        &self.text
+    }
+
+    /// Whether it has no element.
+    pub fn is_empty(&self) -> bool {
+        self.count() == 0
     }
 
     /// Its elements.

@@ -158,6 +158,7 @@ fn errors_point_at_their_line_and_column() {
     let cases = [
         ("p {\n  out \"a;\n}", (2, 7), "does not end"),
         ("p { out \"a\"\n in \"b\"; }", (2, 2), "`;` missing"),
+        ("p { out \"ab%<ccitt1>\"; }", (1, 12), "could mean ccitt16, ccitt16a, ccitt16x"),
         ("p { out \"ab%<crc61>\"; }", (1, 12), "`crc16`"),
         ("p { in \"%/(?=a)/\"; }", (1, 9), "look-around"),
         ("p { out $2; }", (1, 9), "no argument 2"),

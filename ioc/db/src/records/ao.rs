@@ -36,10 +36,13 @@ impl RecordType for Ao {
 
     fn process(&self, cycle: &mut Cycle) -> Poll<()> {
         if !cycle.is_resumed() {
-            if let Ok(value) = self.desired_value(cycle) {
+            let desired = self.desired_value(cycle);
+            if let Ok(value) = desired {
                 self.convert(value, cycle);
             }
-            cycle.record().udf.set(self.val.get().is_nan());
+            if !cycle.record().udf.get() || self.becomes_defined(desired.is_ok(), cycle) {
+                cycle.record().udf.set(self.val.get().is_nan());
+            }
         }
         cycle.stamp_time();
         self.levels.check_alarms(self.val.get(), cycle.record().time(), cycle);
@@ -121,6 +124,13 @@ impl Ao {
         self.val.set(self.pval.get());
         let value = cycle.read(source)?.unwrap_or_default();
         Ok(if self.oif.get() == Increment::Incremental { value + self.val.get() } else { value })
+    }
+
+    /// Processing defines VAL, unless that is a default which stands in for the device's own value.
+    #[cold]
+    fn becomes_defined(&self, has_desired_value: bool, cycle: &Cycle) -> bool {
+        let is_from_link = has_desired_value && self.desired.source().is_some();
+        is_from_link || !cycle.record().device().is_some_and(|device| device.awaits_start_value())
     }
 
     /// Sets VAL, then OVAL, then RVAL.

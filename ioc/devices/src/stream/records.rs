@@ -6,7 +6,7 @@ use rtioc_db::records::{
     Aai, Aao, Ai, Ao, Bi, BitField, Bo, Calcout, Int64in, Int64out, Longin, Longout, Lsi, Lso, Mbbi, MbbiDirect, Mbbo,
     MbboDirect, Scalcout, SixteenStates, Stringin, Stringout, Waveform,
 };
-use rtioc_db::{Array, Cycle, Element, FieldType, ShortText, States, Transfer, Values, ValuesMut, convert};
+use rtioc_db::{Array, Cycle, Element, FieldType, RecordType, ShortText, States, Transfer, Values, ValuesMut, convert};
 use rtioc_stream::{Class, Room, Slot, Value};
 
 use crate::states::has_raw_values;
@@ -19,6 +19,11 @@ pub trait Streamed: Send + Sync {
     /// `None` if the class does not suit it. No slot of such a class comes to the methods below.
     fn room(&'static self, class: Class) -> Option<Room>;
 
+    /// Whether it is an array without elements. Processing clears an aao's UDF even then.
+    fn is_empty(&self) -> bool {
+        false
+    }
+
     /// Gives its value, for output. False if it has none that the format can show.
     fn load(&self, slot: &mut Slot, is_init: bool) -> bool;
 
@@ -28,7 +33,7 @@ pub trait Streamed: Send + Sync {
 
 impl Streamed for Ai {
     fn room(&'static self, class: Class) -> Option<Room> {
-        (!matches!(class, Class::Enum | Class::Text)).then(one)
+        analog_room(class, || self.scaling.or_defaults().conversion.linr.get())
     }
 
     fn load(&self, slot: &mut Slot, _: bool) -> bool {
@@ -44,11 +49,10 @@ impl Streamed for Ai {
     fn store(&self, slot: &Slot, is_init: bool, cycle: &mut Cycle) -> Option<Transfer> {
         let scaling = self.scaling.or_defaults();
         if let Some(&count) = slot.integers().first() {
+            self.raw.rval.set(count as i32);
             if scaling.conversion.linr.get() != conversion::NONE {
-                self.raw.rval.set(count.try_into().ok()?);
                 return Some(Transfer::Raw);
             }
-            self.raw.rval.set(count as i32);
         }
         let value = real_of(slot)? * slope(scaling.aslo.get()) + scaling.conversion.aoff.get();
         let (smoothing, previous) = (scaling.smoo.get(), self.val.get());
@@ -64,7 +68,7 @@ impl Streamed for Ai {
 
 impl Streamed for Ao {
     fn room(&'static self, class: Class) -> Option<Room> {
-        (!matches!(class, Class::Enum | Class::Text)).then(one)
+        analog_room(class, || self.scaling.or_defaults().conversion.linr.get())
     }
 
     fn load(&self, slot: &mut Slot, is_init: bool) -> bool {
@@ -82,7 +86,8 @@ impl Streamed for Ao {
         self.val.set(if slot.class == Class::Real || scaling.conversion.linr.get() == conversion::NONE {
             number * slope(scaling.aslo.get()) + scaling.conversion.aoff.get()
         } else {
-            let Converted::Within(value) = scaling.conversion.to_engineering(number, scaling.aslo.get(), cycle) else {
+            let count = word_of(slot)?.cast_signed();
+            let Converted::Within(value) = scaling.conversion.to_engineering(count, scaling.aslo.get(), cycle) else {
                 return None;
             };
             value
@@ -132,7 +137,7 @@ impl Streamed for Scalcout {
 }
 
 macro_rules! two_states {
-    ($($record:ty: $($part:ident)?, $($readback:ident)?;)*) => {$(
+    ($($record:ty: $($part:ident)?, $($readback:ident)?, $load:ident;)*) => {$(
         impl Streamed for $record {
             fn room(&'static self, class: Class) -> Option<Room> {
                 state_room(&self$(.$part)?.states, class)
@@ -143,11 +148,11 @@ macro_rules! two_states {
                 match slot.class {
                     Class::Text => slot.push(Value::Text(bit.states.name((bit.val.get() != 0).into()).as_bytes())),
                     Class::Enum => slot.push(Value::Integer(bit.val.get().into())),
-                    _ => load_word(bit.raw.rval.get(), slot),
+                    _ => $load(bit.raw.rval.get(), slot),
                 }
             }
 
-            fn store(&self, slot: &Slot, _: bool, _: &mut Cycle) -> Option<Transfer> {
+            fn store(&self, slot: &Slot, is_init: bool, cycle: &mut Cycle) -> Option<Transfer> {
                 let bit = &self$(.$part)?;
                 bit.val.set(match slot.class {
                     Class::Text => bit.states.find(slot.texts().next()?)?,
@@ -158,6 +163,9 @@ macro_rules! two_states {
                         (bit.raw.rval.get() != 0).into()
                     }
                 });
+                if is_init {
+                    update_raw(self, cycle);
+                }
                 Some(Transfer::Value)
             }
         }
@@ -165,8 +173,8 @@ macro_rules! two_states {
 }
 
 two_states! {
-    Bi: , ;
-    Bo: bit, readback;
+    Bi: , , load_integer;
+    Bo: bit, readback, load_word;
 }
 
 impl Streamed for Mbbi {
@@ -182,7 +190,7 @@ impl Streamed for Mbbi {
         match slot.class {
             Class::Text => load_name(&self.states, self.val.get(), slot),
             Class::Signed | Class::Unsigned if has_raw_values(&self.states) => {
-                load_word(masked(self.raw.rval.get(), self.bits.mask.get()), slot)
+                load_integer(masked(self.raw.rval.get(), self.bits.mask.get()), slot)
             }
             _ => load_word(self.val.get().into(), slot),
         }
@@ -219,20 +227,23 @@ impl Streamed for Mbbo {
         load_word(masked(word, self.bits.mask.get()), slot)
     }
 
-    fn store(&self, slot: &Slot, _: bool, _: &mut Cycle) -> Option<Transfer> {
+    fn store(&self, slot: &Slot, is_init: bool, cycle: &mut Cycle) -> Option<Transfer> {
         if let Some(name) = slot.texts().next() {
             self.val.set(self.states.find(name)?);
-            return Some(Transfer::Value);
-        }
-        let word = masked(word_of(slot)?, self.bits.mask.get());
-        self.raw.rval.set(word);
-        self.readback.rbv.set(word);
-        let number = self.bits.extract(word);
-        self.val.set(if has_raw_values(&self.states) {
-            self.states.decode(number)
         } else {
-            number.try_into().unwrap_or(u16::MAX)
-        });
+            let word = masked(word_of(slot)?, self.bits.mask.get());
+            self.raw.rval.set(word);
+            self.readback.rbv.set(word);
+            let number = self.bits.extract(word);
+            self.val.set(if has_raw_values(&self.states) {
+                self.states.decode(number)
+            } else {
+                number.try_into().unwrap_or(u16::MAX)
+            });
+        }
+        if is_init && self.val.get() != u16::MAX {
+            update_raw(self, cycle);
+        }
         Some(Transfer::Value)
     }
 }
@@ -247,8 +258,10 @@ impl Streamed for MbbiDirect {
     }
 
     fn load(&self, slot: &mut Slot, _: bool) -> bool {
-        let mask = self.bits.mask.get();
-        load_word(if mask == 0 { self.val.get().cast_unsigned() } else { self.raw.rval.get() & mask }, slot)
+        match self.bits.mask.get() {
+            0 => load_integer(self.val.get(), slot),
+            mask => load_integer(self.raw.rval.get() & mask, slot),
+        }
     }
 
     fn store(&self, slot: &Slot, _: bool, _: &mut Cycle) -> Option<Transfer> {
@@ -278,20 +291,22 @@ impl Streamed for MbboDirect {
         let word = masked(word_of(slot)?, self.bits.mask.get());
         self.rval.set(word);
         self.readback.rbv.set(word);
-        self.val.set(self.bits.extract(word).cast_signed());
+        // Without a mask, a negative number keeps its sign.
+        let bits = if self.bits.mask.get() == 0 { *slot.integers().first()? } else { word.into() };
+        self.val.set(bits.unbounded_shr(self.bits.shft.get().into()) as i32);
         Some(Transfer::Value)
     }
 }
 
 macro_rules! integers {
-    ($($record:ty: $part:ident as $integer:ty, $room:ident;)*) => {$(
+    ($($record:ty: $part:ident as $integer:ty, $room:ident, $load:expr;)*) => {$(
         impl Streamed for $record {
             fn room(&'static self, class: Class) -> Option<Room> {
                 $room(class)
             }
 
             fn load(&self, slot: &mut Slot, _: bool) -> bool {
-                load_values(<$integer>::values(&[self.$part.val.get()]), false, 0, slot)
+                $load(self.$part.val.get(), slot)
             }
 
             fn store(&self, slot: &Slot, _: bool, _: &mut Cycle) -> Option<Transfer> {
@@ -303,10 +318,10 @@ macro_rules! integers {
 }
 
 integers! {
-    Longin: input as i32, word_room;
-    Longout: output as i32, word_room;
-    Int64in: input as i64, integer_room;
-    Int64out: output as i64, integer_room;
+    Longin: input as i32, word_room, load_integer;
+    Longout: output as i32, word_room, load_32_bits;
+    Int64in: input as i64, integer_room, load_integer;
+    Int64out: output as i64, integer_room, load_integer;
 }
 
 macro_rules! strings {
@@ -344,7 +359,11 @@ macro_rules! arrays {
                 let array = &self.elements.val;
                 let is_one_text = is_one_text(array, class);
                 let suits = is_one_text || (class == Class::Text) == (array.field_type() == FieldType::String);
-                suits.then(|| array_room(is_one_text, array.capacity()))
+                suits.then(|| field_room(array.field_type(), is_one_text, array.capacity()))
+            }
+
+            fn is_empty(&self) -> bool {
+                self.elements.val.count() == 0
             }
 
             fn load(&self, slot: &mut Slot, _: bool) -> bool {
@@ -352,8 +371,8 @@ macro_rules! arrays {
                 array.with(|values| load_values(values, is_one_text(array, slot.class), 0, slot))
             }
 
-            fn store(&self, slot: &Slot, _: bool, _: &mut Cycle) -> Option<Transfer> {
-                store_array(&self.elements.val, slot)
+            fn store(&self, slot: &Slot, _: bool, cycle: &mut Cycle) -> Option<Transfer> {
+                store_array(&self.elements.val, slot).inspect(|_| self.elements.note_count(cycle))
             }
         }
     )*};
@@ -365,6 +384,13 @@ arrays!(Waveform, Aai, Aao);
 pub fn array_room(is_one_text: bool, capacity: usize) -> Room {
     let (elements, text_bytes) = if is_one_text { (1, capacity - 1) } else { (capacity, ShortText::SIZE - 1) };
     Room { elements, text_bytes, accepts: None }
+}
+
+/// Likewise, with a mismatch for a number beyond 32 bits if the elements have no more.
+pub fn field_room(field_type: FieldType, is_one_text: bool, capacity: usize) -> Room {
+    use FieldType::{Double, Float, Int64, String, UInt64};
+    let is_narrow = !matches!(field_type, String | Int64 | UInt64 | Float | Double);
+    Room { accepts: is_narrow.then(|| Box::new(fits_32_bits) as _), ..array_room(is_one_text, capacity) }
 }
 
 pub fn load_values(values: Values<'_>, is_one_text: bool, precision: u16, slot: &mut Slot) -> bool {
@@ -400,8 +426,17 @@ pub fn numbers_of(slot: &Slot) -> Values<'_> {
 
 fn store_array(array: &Array, slot: &Slot) -> Option<Transfer> {
     let stored = match slot.texts().next() {
+        // A put would limit the number to a float's normal range.
+        None if slot.class == Class::Real && array.field_type() == FieldType::Float => {
+            array.write(slot.reals().len(), |room| {
+                if let ValuesMut::Float(room) = room {
+                    room.iter_mut().zip(slot.reals()).for_each(|(element, &real)| *element = real as f32);
+                }
+                Ok(())
+            })
+        }
         None => array.assign(numbers_of(slot), 0),
-        Some(text) if is_one_text(array, Class::Text) => array.assign(Values::UChar(text), 0),
+        Some(_) if is_one_text(array, Class::Text) => array.assign(Values::UChar(slot.characters()), 0),
         Some(_) => array.write(slot.texts().count(), |room| {
             if let ValuesMut::String(room) = room {
                 room.iter_mut().zip(slot.texts()).for_each(|(element, text)| *element = ShortText::new(text));
@@ -424,10 +459,19 @@ fn integer_room(class: Class) -> Option<Room> {
     (!matches!(class, Class::Real | Class::Text)).then(one)
 }
 
-/// 32 bits, with or without a sign.
 fn word_room(class: Class) -> Option<Room> {
-    let fits = |value: Value<'_>| matches!(value, Value::Integer(-0x8000_0000..=0xffff_ffff));
-    integer_room(class).map(|room| Room { accepts: Some(Box::new(fits)), ..room })
+    integer_room(class).map(|room| Room { accepts: Some(Box::new(fits_32_bits)), ..room })
+}
+
+/// With a conversion, an integer goes through RVAL.
+fn analog_room(class: Class, linr: impl Fn() -> u16 + Send + 'static) -> Option<Room> {
+    let fits = move |value: Value<'_>| linr() == conversion::NONE || fits_32_bits(value);
+    (!matches!(class, Class::Enum | Class::Text)).then(|| Room { accepts: Some(Box::new(fits)), ..one() })
+}
+
+/// With or without a sign. Only an integer can fail.
+fn fits_32_bits(value: Value<'_>) -> bool {
+    !matches!(value, Value::Integer(..-0x8000_0000 | 0x1_0000_0000..))
 }
 
 fn state_room(states: &'static (impl States + Sync), class: Class) -> Option<Room> {
@@ -442,6 +486,15 @@ fn load_real(value: f64, slot: &mut Slot) -> bool {
         Class::Real => slot.push(Value::Real(value)),
         _ => (i64::MIN as f64..end).contains(&value) && slot.push(Value::Integer(value as i128 as i64)),
     }
+}
+
+fn load_integer(value: impl Into<i64>, slot: &mut Slot) -> bool {
+    slot.push(Value::Integer(value.into()))
+}
+
+/// An unsigned format shows a negative number's 32 bits.
+fn load_32_bits(value: i32, slot: &mut Slot) -> bool {
+    load_word(value.cast_unsigned(), slot)
 }
 
 fn load_word(word: u32, slot: &mut Slot) -> bool {
@@ -463,6 +516,13 @@ fn real_of(slot: &Slot) -> Option<f64> {
 
 fn word_of(slot: &Slot) -> Option<u32> {
     slot.integers().first().map(|&integer| integer as u32)
+}
+
+/// Works out an output's RVAL from VAL, as iocInit does.
+fn update_raw(fields: &impl RecordType, cycle: &mut Cycle) {
+    if let Some(output) = fields.as_output() {
+        output.bypass(cycle);
+    }
 }
 
 fn slope(aslo: f64) -> f64 {

@@ -13,7 +13,7 @@ use rtioc_db::{
 };
 use rtioc_drivers::ports::Handle;
 use rtioc_rt::pi_mutex::PiMutex;
-use rtioc_stream::{Fault, Request, Routine, Slot};
+use rtioc_stream::{Fault, Request, Routine};
 
 use super::client::Talker;
 use super::complaints::{Complaint, raise};
@@ -21,7 +21,7 @@ use super::link::Link;
 use super::overheard::Overheard;
 use super::program::Program;
 use super::records::Streamed;
-use super::redirection::Target;
+use super::redirection::{Target, show_mismatch};
 use super::{Crews, Host, Stream};
 
 /// The PROC that runs `@init`.
@@ -222,14 +222,19 @@ impl Session {
     fn store_all(&self, job: Job) -> Result<(), Fault> {
         let db = self.crews().db;
         let mut outcome = Ok(());
-        while let Some((index, target)) = self.next_input() {
+        while let Some((index, target, is_mismatch)) = self.next_input() {
             let is_stored = db.with_lock_set(target.map_or(self.record, Target::record), |cycle| {
                 let is_own = target.is_none_or(|target| target.is_in(self.record));
                 // A value that someone has just put is newer than what `@init` has read.
                 let is_stale = is_own && job == Job::Init && self.record.pact.get();
                 let is_stored = self.state.lock().store(index, self.fields, is_stale, cycle);
-                if let (true, false, Some(Target::Field(channel))) = (is_stored, is_own, target) {
-                    cycle.follow_write(channel);
+                match target {
+                    _ if is_own => {}
+                    // As in StreamDevice, a record is not processed for `@init`.
+                    _ if is_mismatch && job == Job::Init => {}
+                    _ if is_mismatch => show_mismatch(cycle),
+                    Some(Target::Field(channel)) if is_stored => cycle.follow_write(channel),
+                    _ => {}
                 }
                 is_stored
             });
@@ -238,11 +243,12 @@ impl Session {
         outcome
     }
 
-    fn next_input(&self) -> Option<(usize, Option<Target>)> {
+    /// The first full input, its target, and whether a reply went wrong there.
+    fn next_input(&self) -> Option<(usize, Option<Target>, bool)> {
         let mut state = self.state.lock();
         let program = state.program.as_mut()?;
         let index = program.machine.slots().iter().position(|slot| slot.is_input && slot.is_full)?;
-        Some((index, program.targets[index]))
+        Some((index, program.targets[index], program.machine.slots()[index].is_empty()))
     }
 
     fn load(&self, index: usize) -> Result<(), Fault> {
@@ -250,16 +256,27 @@ impl Session {
             let state = self.state.lock();
             (state.program.as_ref().and_then(|program| program.targets[index]), state.is_init())
         };
-        let load = |cycle: &mut Cycle| self.state.lock().load(index, self.fields, is_init, cycle);
+        let load = |cycle: &mut Cycle| {
+            self.stamp_for(target, cycle);
+            self.state.lock().load(index, self.fields, is_init, cycle)
+        };
         let is_loaded = self.crews().db.with_lock_set(target.map_or(self.record, Target::record), load);
         if is_loaded { Ok(()) } else { Err(Fault::BadValue) }
+    }
+
+    /// An input would otherwise send the stamp of its last processing.
+    fn stamp_for(&self, target: Option<Target>, cycle: &mut Cycle) {
+        if matches!(target, Some(time @ Target::Time(_)) if time.is_in(self.record)) {
+            cycle.stamp_time();
+        }
     }
 
     /// Shows the end of a run whose values are stored.
     fn deliver(&self, job: Job, outcome: Result<(), Fault>, cycle: &mut Cycle) {
         let (db, transfer) = (cycle.db(), self.state.lock().transfer);
         let is_free = !self.record.pact.get();
-        self.state.lock().has_start_value |= job == Job::Init && (outcome.is_ok() || !self.record.udf.get());
+        let is_init = matches!(job, Job::Init | Job::Process(Routine::Init));
+        self.state.lock().has_start_value |= is_init && (outcome.is_ok() || self.has_value());
         match (job, outcome, transfer) {
             (Job::Init, ..) if !is_free => {}
             (Job::Init | Job::Process(Routine::Init), Ok(()), Some(transfer)) => cycle.refresh(Ok(transfer)),
@@ -287,21 +304,28 @@ impl Session {
         self.wake();
     }
 
-    /// Whether this is a PINI that would send a default in place of the value that `@init` should have read.
+    /// Whether this processing would send a default in place of the value that `@init` should have read.
+    /// PINI holds back even the database's value, until `@init` has ended.
     fn would_write_blindly(&self, state: &mut State) -> bool {
         let is_pini = !self.stream.has_run.load(Ordering::Relaxed) && self.has_pini.get() == Some(&true);
-        is_pini
+        (is_pini || !self.has_value())
             && !self.record.is_held()
-            && !state.has_start_value
-            && state.has_own_format(Routine::Init, |slot| slot.is_input)
-            && state.has_own_format(Routine::Main, |slot| !slot.is_input)
+            && self.proc_that_asks_for_init().is_none()
+            && state.awaits_start_value()
+    }
+
+    fn has_value(&self) -> bool {
+        !self.record.udf.get() && !self.fields.is_empty()
+    }
+
+    fn proc_that_asks_for_init(&self) -> Option<Channel> {
+        self.proc.get().copied().flatten().filter(|proc| proc.peek() == Some(REINITIALISE))
     }
 
     /// Leaves a request for the port thread, with those of the record's values that it will need.
     fn begin(&self, state: &mut State, cycle: &mut Cycle) {
         state.carries_safe_value = self.record.is_held();
-        let asks_for_init = |proc: &Channel| proc.peek() == Some(REINITIALISE) && !state.carries_safe_value;
-        let proc = self.proc.get().copied().flatten().filter(asks_for_init);
+        let proc = self.proc_that_asks_for_init().filter(|_| !state.carries_safe_value);
         let _any_byte_suits = proc.map(|proc| cycle.write_field(proc, Values::UChar(&[0])));
         let Some(Program { machine, .. }) = &state.program else { return };
         let routine = if proc.is_some() && machine.has(Routine::Init) { Routine::Init } else { Routine::Main };
@@ -312,7 +336,8 @@ impl Session {
         }
         for index in machine.slots_of(routine) {
             let target = state.program.as_ref().and_then(|program| program.targets[index]);
-            if target.is_none_or(|target| target.is_in(self.record)) {
+            // A time stamp is taken when it is sent.
+            if target.is_none_or(|target| matches!(target, Target::Field(_)) && target.is_in(self.record)) {
                 let _an_exchange_will_report_it = state.load(index, self.fields, routine == Routine::Init, cycle);
             }
         }
@@ -355,9 +380,7 @@ impl Device for &'static Session {
             return Poll::Ready(Err(cycle.fail(Status::Udf, Some(literal!("no protocol runs")))));
         }
         let mut state = self.state.lock();
-        if !cycle.is_resumed() && self.would_write_blindly(&mut state) {
-            return Poll::Ready(Err(cycle.fail(Status::Udf, Some(literal!("not written: @init has read nothing")))));
-        }
+        let is_blind = self.would_write_blindly(&mut state);
         let (poll, has_work) = match (&state.phase, state.job, cycle.is_resumed()) {
             (&Phase::Delivering(outcome), Job::Listen, _) => {
                 (Poll::Ready(self.conclude(&mut state, outcome, cycle)), false)
@@ -366,6 +389,10 @@ impl Device for &'static Session {
                 state.phase = Phase::Idle;
                 let has_work = state.wants_init || state.is_replaced || self.record.scan.get() == scan::INTERRUPT;
                 (Poll::Ready(self.conclude(&mut state, outcome, cycle)), has_work)
+            }
+            _ if is_blind => {
+                let failed = cycle.fail(Status::Udf, Some(literal!("not written: @init has read nothing")));
+                (Poll::Ready(Err(failed)), false)
             }
             _ => {
                 self.begin(&mut state, cycle);
@@ -388,6 +415,10 @@ impl Device for &'static Session {
         let own: Vec<_> = machine.slots_of(Routine::Main).filter(|&index| targets[index].is_none()).collect();
         let suits = own.into_iter().all(|index| state.load(index, self.fields, false, cycle));
         if suits { Ok(None) } else { Err(format!("the protocol `{}` cannot spell the value", self.link.call.name)) }
+    }
+
+    fn awaits_start_value(&self) -> bool {
+        self.state.lock().awaits_start_value()
     }
 
     fn hurry(&self) {
@@ -415,10 +446,18 @@ impl State {
         matches!(self.job, Job::Init | Job::Process(Routine::Init))
     }
 
-    /// Whether a routine has such a format for the record's own value.
-    fn has_own_format(&mut self, routine: Routine, is_such: fn(&Slot) -> bool) -> bool {
-        self.program.as_mut().is_some_and(|Program { machine, targets, .. }| {
-            machine.slots_of(routine).any(|index| targets[index].is_none() && is_such(&machine.slots()[index]))
+    /// Whether `@init` has yet to read the value that the body would send before it reads any.
+    fn awaits_start_value(&mut self) -> bool {
+        !self.has_start_value
+            && self.own_formats(Routine::Init).any(|is_input| is_input)
+            && self.own_formats(Routine::Main).next() == Some(false)
+    }
+
+    /// For each format of a routine that is for the record's own value, whether it is an input.
+    fn own_formats(&mut self, routine: Routine) -> impl Iterator<Item = bool> {
+        self.program.iter_mut().flat_map(move |Program { machine, targets, .. }| {
+            let own = machine.slots_of(routine).filter(|&index| targets[index].is_none());
+            own.map(|index| machine.slots()[index].is_input)
         })
     }
 
@@ -427,7 +466,7 @@ impl State {
         let is_init = self.is_init();
         let Some(Program { machine, targets, texts }) = &mut self.program else { return false };
         let slots = machine.slots();
-        if !slots[index].is_input || !std::mem::take(&mut slots[index].is_full) || is_stale {
+        if !slots[index].is_input || !std::mem::take(&mut slots[index].is_full) || is_stale || slots[index].is_empty() {
             return true;
         }
         // What was loaded for output may be out of date now.

@@ -11,17 +11,21 @@ use crate::buffer::Buffer;
 pub struct Checksum {
     bytes: usize,
     function: Function,
-    is_negated: bool,
-    is_inverted: bool,
+    /// All ones to invert the start value, and likewise the result. For a plain sum, the two make a negation.
+    start: u32,
+    end: u32,
 }
 
-type Function = fn(&[u8]) -> u32;
+/// Takes the bytes, and the bits to flip in its usual start value.
+type Function = fn(&[u8], u32) -> u32;
 
 macro_rules! crc {
     ($word:ty, $algorithm:ident) => {
-        |data| {
+        |data, start| {
             static CRC: Crc<$word> = Crc::<$word>::new(&crc::$algorithm);
-            CRC.checksum(data).into()
+            let mut digest = CRC.digest_with_initial(CRC.algorithm.init ^ start as $word);
+            digest.update(data);
+            digest.finalize().into()
         }
     };
 }
@@ -32,8 +36,8 @@ const KNOWN: &[(&[&str], usize, Function)] = &[
     (&["sum16"], 2, sum),
     (&["sum32"], 4, sum),
     (&["xor", "xor8"], 1, xor),
-    (&["xor8ff"], 1, |data| !xor(data)),
-    (&["xor7"], 1, |data| xor(data) & 0x7f),
+    (&["xor8ff"], 1, |data, start| !xor(data, start)),
+    (&["xor7"], 1, |data, start| xor(data, start) & 0x7f),
     (&["crc8"], 1, crc!(u8, CRC_8_SMBUS)),
     (&["ccitt8"], 1, crc!(u8, CRC_8_MAXIM_DOW)),
     (&["crc16"], 2, crc!(u16, CRC_16_UMTS)),
@@ -46,32 +50,29 @@ const KNOWN: &[(&[&str], usize, Function)] = &[
     (&["crc32r"], 4, crc!(u32, CRC_32_ISO_HDLC)),
     (&["jamcrc"], 4, crc!(u32, CRC_32_JAMCRC)),
     (&["adler32"], 4, adler32),
-    (&["hexsum8"], 1, |data| total(hex_digits(data))),
-    (&["lrc"], 1, |data| sum(data).wrapping_neg()),
+    (&["hexsum8"], 1, |data, start| total(data.iter().filter_map(hex_digit), start)),
+    (&["lrc"], 1, |data, start| sum(data, start).wrapping_neg()),
     (&["hexlrc"], 1, hex_lrc),
-    (&["cpi"], 1, |data| sum(data).wrapping_sub((data.len() as u32).wrapping_mul(32)) % 95 + 32),
+    (&["cpi"], 1, |data, start| sum(data, start).wrapping_sub((data.len() as u32).wrapping_mul(32)) % 95 + 32),
     (&["leybold"], 1, leybold),
     (&["brkscryo"], 1, brooks),
     (&["bitsum", "bitsum8"], 1, ones),
     (&["bitsum16"], 2, ones),
     (&["bitsum32"], 4, ones),
-    (&["hv_mps"], 1, |data| sum(data).wrapping_neg() & 0x7f | 0x40),
+    (&["hv_mps"], 1, |data, start| !sum(data, start ^ 0xff) & 0x7f | 0x40),
 ];
 
 impl Checksum {
     pub fn named(given: &str) -> Result<Self, String> {
         let lower = given.to_ascii_lowercase();
         let strip = |name: &str, prefixes: &[&str]| match prefixes.iter().find_map(|prefix| name.strip_prefix(prefix)) {
-            Some(rest) => (true, rest.to_owned()),
-            None => (false, name.to_owned()),
+            Some(rest) => (u32::MAX, rest.to_owned()),
+            None => (0, name.to_owned()),
         };
-        let (is_negated, name) = strip(&lower, if lower.starts_with("not") { &[] } else { &["-", "neg", "n"] });
-        let (is_inverted, name) = strip(&name, &["~", "not"]);
-        let &(_, bytes, function) = KNOWN.iter().find(|known| known.0.contains(&name.as_str())).ok_or_else(|| {
-            let hint = suggest::did_you_mean(&name, KNOWN.iter().flat_map(|known| known.0));
-            format!("there is no checksum `{given}`{}", hint.map(|hint| format!("; {hint}")).unwrap_or_default())
-        })?;
-        Ok(Self { bytes, function, is_negated, is_inverted })
+        let (negated, name) = strip(&lower, if lower.starts_with("not") { &[] } else { &["-", "neg", "n"] });
+        let (inverted, name) = strip(&name, &["~", "not"]);
+        let (bytes, function) = find(&name).map_err(|why| format!("there is no checksum `{given}`{why}"))?;
+        Ok(Self { bytes, function, start: negated, end: negated ^ inverted })
     }
 
     pub fn append(&self, spec: &Spec, out: &mut Buffer) -> fmt::Result {
@@ -90,9 +91,8 @@ impl Checksum {
     /// The sum covers from byte `width` to `precision` bytes before the end.
     fn spell(&self, spec: &Spec, message: &[u8]) -> impl Iterator<Item = u8> + use<> {
         let covered = message.get(spec.width..message.len().saturating_sub(spec.precision.unwrap_or(0)));
-        let sum = (self.function)(covered.unwrap_or_default());
-        let sum = if self.is_negated { sum.wrapping_neg() } else { sum };
-        let sum = if self.is_inverted { !sum } else { sum } & u32::MAX >> (32 - 8 * self.bytes);
+        let sum = (self.function)(covered.unwrap_or_default(), self.start) ^ self.end;
+        let sum = sum & u32::MAX >> (32 - 8 * self.bytes);
         let (spec, bytes) = (*spec, self.bytes);
         let len = match spec {
             Spec { plus: true, .. } => (5 * bytes).div_ceil(2),
@@ -110,50 +110,75 @@ impl Checksum {
     }
 }
 
-fn total(terms: impl Iterator<Item = u32>) -> u32 {
-    terms.fold(0, u32::wrapping_add)
+/// The checksum of this name, or else the only one whose name begins so. The error is a hint.
+fn find(name: &str) -> Result<(usize, Function), String> {
+    let exact = KNOWN.iter().find(|known| known.0.contains(&name));
+    let begun: Vec<_> = KNOWN.iter().filter(|known| known.0.iter().any(|whole| whole.starts_with(name))).collect();
+    match (exact, &begun[..]) {
+        (Some(known), _) | (None, &[known]) => Ok((known.1, known.2)),
+        (None, []) => {
+            let hint = suggest::did_you_mean(name, KNOWN.iter().flat_map(|known| known.0));
+            Err(hint.map(|hint| format!("; {hint}")).unwrap_or_default())
+        }
+        (None, _) => {
+            let names: Vec<_> = begun.iter().map(|known| known.0[0]).collect();
+            Err(format!("; it could mean {}", names.join(", ")))
+        }
+    }
 }
 
-fn sum(data: &[u8]) -> u32 {
-    total(data.iter().map(|&byte| byte.into()))
+fn total(terms: impl Iterator<Item = u32>, start: u32) -> u32 {
+    terms.fold(start, u32::wrapping_add)
 }
 
-fn xor(data: &[u8]) -> u32 {
-    data.iter().fold(0, |all, byte| all ^ byte).into()
+fn sum(data: &[u8], start: u32) -> u32 {
+    total(data.iter().map(|&byte| byte.into()), start)
 }
 
-fn ones(data: &[u8]) -> u32 {
-    total(data.iter().map(|byte| byte.count_ones()))
+fn xor(data: &[u8], start: u32) -> u32 {
+    data.iter().fold(start, |all, &byte| all ^ u32::from(byte))
 }
 
-fn hex_digits(data: &[u8]) -> impl DoubleEndedIterator<Item = u32> {
-    data.iter().filter_map(|&byte| char::from(byte).to_digit(16))
+fn ones(data: &[u8], start: u32) -> u32 {
+    total(data.iter().map(|byte| byte.count_ones()), start)
 }
 
-/// The digits pair up from the end.
-fn hex_lrc(data: &[u8]) -> u32 {
-    total(hex_digits(data).rev().zip([1, 16].into_iter().cycle()).map(|(digit, weight)| digit * weight)).wrapping_neg()
+fn hex_digit(byte: &u8) -> Option<u32> {
+    char::from(*byte).to_digit(16)
+}
+
+/// The bytes pair up from the end. A high digit counts once a low one follows it.
+fn hex_lrc(data: &[u8], start: u32) -> u32 {
+    let mut high = 0;
+    let numbers = data.rchunks(2).rev().filter_map(|pair| {
+        if let [first, _] = pair {
+            high = hex_digit(first).unwrap_or(high);
+        }
+        let low = hex_digit(pair.last()?)?;
+        Some(16 * std::mem::take(&mut high) + low)
+    });
+    total(numbers, start).wrapping_neg()
 }
 
 /// RFC 1950, section 8.2.
-fn adler32(data: &[u8]) -> u32 {
+fn adler32(data: &[u8], start: u32) -> u32 {
     const MODULUS: u32 = 65521;
-    let (low, high) = data.iter().fold((1, 0), |(low, high), &byte| {
+    let (low, high) = data.iter().fold(((start ^ 1) & 0xffff, start >> 16), |(low, high), &byte| {
         let low = (low + u32::from(byte)) % MODULUS;
         (low, (high + low) % MODULUS)
     });
-    high << 16 | low
+    (high % MODULUS) << 16 | (low % MODULUS)
 }
 
 /// Never a control character.
-fn leybold(data: &[u8]) -> u32 {
-    match !sum(data) & 0xff {
+fn leybold(data: &[u8], start: u32) -> u32 {
+    match !sum(data, start) & 0xff {
         control @ ..32 => control + 32,
         printable => printable,
     }
 }
 
-fn brooks(data: &[u8]) -> u32 {
-    let sum = total(data.iter().map(|byte| (byte & 0x7f).into()));
+fn brooks(data: &[u8], start: u32) -> u32 {
+    let sum = total(data.iter().map(|byte| (byte & 0x7f).into()), start);
     ((sum ^ sum >> 6) & 0x3f) + 0x30
 }

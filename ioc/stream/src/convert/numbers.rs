@@ -47,14 +47,17 @@ pub fn print_mantissa(spec: &Spec, value: f64, out: &mut Buffer) -> fmt::Result 
     let (start, decimals) = (out.len(), spec.precision.filter(|&digits| digits > 0).unwrap_or(6) - 1);
     let scientific =
         Spec { precision: Some(decimals), conversion: b'e', plus: spec.plus, space: spec.space, ..Spec::default() };
-    scientific.write_f64(value, out)?;
+    // Scaling first rounds ties as StreamDevice does. Adding zero drops the sign of -0.
+    let scaled = value / 10f64.powf(decimals as f64) + 0.0;
+    let (shown, shift) = if scaled.is_normal() || value == 0.0 { (scaled, 0) } else { (value, decimals as i64) };
+    scientific.write_f64(shown, out)?;
     let end = start + out[start..].iter().position(|&byte| byte == b'e').ok_or(fmt::Error)?;
     let exponent = number::parse_f64(&out[end + 1..]).map_err(|_| fmt::Error)? as i64;
     out.0.truncate(end);
     if decimals > 0 {
         out.0.remove(end - decimals - 1);
     }
-    write!(out, "{:+03}", if value == 0.0 { 0 } else { exponent - decimals as i64 })?;
+    write!(out, "{:+03}", exponent - shift)?;
     out.pad(start, spec.width, b' ', spec.left)
 }
 
