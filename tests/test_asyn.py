@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from conftest import BIN_DIR, free_port
-from instruments import Device, serve_on_pty
+from instruments import Device, serve, serve_on_pty
 from probes import eventually, value
 
 TERMINATORS = 'asynOctetSetInputEos(p, 0, "\\n")\nasynOctetSetOutputEos(p, 0, "\\n")\n'
@@ -73,6 +73,14 @@ def test_a_listener_shows_that_its_device_is_absent_and_hears_it_when_it_comes(i
     eventually(lambda: value(running, "news.STAT") == "COMM")
     Device(port=port).send(b"here\n")
     eventually(lambda: (value(running, "news"), value(running, "news.STAT")) == ("here", "NO_ALARM"))
+
+
+def test_the_asyn_record_reads_what_came_before_iocinit(ioc):
+    port = serve(lambda lines, send: (send(b"hello\n"), lines.read()))
+    database = "record(asyn, a) { field(PORT, p) field(TMOD, Read) }"
+    running = start(ioc, port, database, before="epicsThreadSleep 0.3")
+    put(running, "a.PROC", 1)
+    assert value(running, "a.AINP") == "hello"
 
 
 def test_the_asyn_record_sets_a_line_up_and_sends_binary_messages(ioc):

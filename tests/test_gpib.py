@@ -63,6 +63,16 @@ def test_each_address_gets_its_own_replies_terminator_and_service_requests(ioc, 
     assert re.findall(r"\d+", running.shell("rtAllocationsShow")) == ["0"]
 
 
+def test_a_request_for_service_before_the_ioc_runs_is_served_then(ioc, gateway):
+    bus, setup = gateway
+    bus.asking.add("4")
+    database = record("srq", "Read", "@asyn(L0,4,5)", 'field(SCAN, "I/O Intr")')
+    running = ioc({"a.db": database}, f"{setup}dbLoadRecords(a.db)\niocBuild\n")
+    eventually(lambda: not bus.asking)
+    running.shell("iocRun")
+    eventually(lambda: value(running, "srq") == "4:news")
+
+
 def test_protocols_end_at_eoi_poll_for_input_and_wait_for_service_requests(ioc, gateway):
     bus, setup = gateway
     protocols = """

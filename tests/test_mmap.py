@@ -1,6 +1,7 @@
 """mmapConfigure on plain files, and how `iocctl check` treats the commands that reach hardware."""
 
 import os
+import re
 import subprocess
 
 import pytest
@@ -30,6 +31,34 @@ def start(ioc, space, record=RECORD):
 )
 def test_a_file_is_read_from_its_base_in_the_byte_order_of_its_flags(ioc, flags, expected):
     assert int(start(ioc, "memory" + flags).shell("dbgf in").split()[1]) % 2**64 == expected
+
+
+@pytest.mark.parametrize(
+    ("flags", "kind", "link", "expected"),
+    [
+        ("SwapDWords", "SHORT", "0", [0x0304, 0x0102, 0x0506]),
+        ("SwapWords", "UCHAR", "1", [3, 2, 4]),
+        ("SwapDWords", "SHORT", "0 F=2*1", [0x0304, 0x0102, 0x0506]),
+        ("SwapDWords", "SHORT", "4 F=-2", [0x0506, 0x0304, 0x0102]),
+        ("SwapDWords&block", "SHORT", "2", [0x0102, 0x0708, 0x0506]),
+    ],
+)
+def test_a_swap_runs_through_an_array_or_a_block_and_a_write_undoes_it(ioc, flags, kind, link, expected):
+    fields = f"field(DTYP, regDev) field(FTVL, {kind}) field(NELM, 3)"
+    database = f"""record(aai, in) {{ {fields} field(INP, "@card:{link}") field(PINI, YES) field(FLNK, out) }}
+        record(aao, out) {{ {fields} field(OUT, "@copy:{link}") field(OMSL, closed_loop) field(DOL, in) field(PRIO, HIGH) }}"""
+    script = "".join(f'mmapConfigure({name}, 0, 8, "{name}&{flags}")\n' for name in ("card", "copy"))
+    memory = bytes(range(1, 9))
+    running = ioc({"a.db": database, "card": memory, "copy": bytes(8)}, f"{script}dbLoadRecords a.db\niocInit\n")
+    assert [int(digits, 16) for digits in re.findall(r"= 0x(\w+)", running.shell("dbgf in"))] == expected
+    written = [(at, byte) for at, byte in enumerate((running.folder / "copy").read_bytes()) if byte]
+    assert len(written) == (6 if kind == "SHORT" else 3) and all(memory[at] == byte for at, byte in written)
+
+
+def test_an_offset_names_a_record_without_quotes_even_if_a_part_of_the_name_is_another(ioc):
+    indices = 'record(longin, "row-1") { field(INP, 2) field(PINI, YES) } record(longin, row) { field(INP, 1) }'
+    reader = 'record(longin, in) { field(DTYP, regDev) field(INP, "@card/row-1 *2 T = unsign8") }'
+    assert "0x67" in start(ioc, "memory", indices + reader).shell("dbpf in.PROC 1\ndbgf in")
 
 
 def test_in_block_mode_only_a_record_of_high_priority_reaches_the_file(ioc):

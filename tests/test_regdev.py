@@ -234,3 +234,10 @@ def test_records_on_different_threads_keep_each_others_bits(ioc, card):
     running = card.start(ioc, database + register("longout", "byte", "1 T=uint8"))
     running.shell("dbpf byte 0x5a")
     eventually(lambda: card.get(0, "H") == 0x5AFF)
+
+
+def test_a_write_to_a_simulated_device_before_iocinit_reaches_its_inputs(ioc):
+    database = 'record(longin, in) { field(DTYP, regDev) field(INP, "@sim:0 T=byte") field(SCAN, "I/O Intr") }'
+    script = "simRegDevConfigure(sim, 8, 0, 0)\nsimRegDevSetData(sim, 0, 7)\ndbLoadRecords(a.db)\niocInit\n"
+    running = ioc({"a.db": database}, script)
+    eventually(lambda: value(running, "in") == 7)

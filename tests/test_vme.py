@@ -147,6 +147,15 @@ def test_regdev_links_reach_vme_and_its_interrupts(start):
     assert alarm(crate, "out") == ("WRITE", "INVALID")
 
 
+def test_an_interrupt_before_iocinit_reaches_its_record(start):
+    crate = start(
+        'record(longin, early) { field(DTYP, regDev) field(INP, "@ram:8") field(SCAN, "I/O Intr") }',
+        """vmeSimCard(9, a32, 0x90000000, 0x100)\nmmapConfigure(ram, 0x90000000, 0x100, 0x20, 0xc0, 3)
+        regDevPut(ram, 8, 2, 7)\nvmeSimTrigger 9 3 0xc0""",
+    )
+    eventually(lambda: get(crate, "early") == "7")
+
+
 def test_the_shell_finds_cards_and_reports_bus_errors(start):
     crate = start()
     found = [line.split()[1] for line in crate.shell("vmeProbe 0 16 16 16 0x1000").splitlines()]

@@ -47,13 +47,13 @@ impl FromStr for Space {
     fn from_str(text: &str) -> Result<Self, String> {
         let mut words = text.split(['&', '|', ',', ';', '+', ' ']);
         let first = words.next().unwrap_or_default();
-        let memory = match first.to_ascii_lowercase().as_str() {
-            "" => Memory::File("/dev/mem".into()),
-            "sim" => Memory::Simulated,
-            space @ ("csr" | "16" | "24" | "32") => Memory::Vme(space.to_owned()),
-            _ => Memory::File(first.into()),
+        let (memory, mut block) = match first.to_ascii_lowercase().as_str() {
+            "" => (Memory::File("/dev/mem".into()), false),
+            "sim" | "-1" => (Memory::Simulated, false),
+            "csr" => (Memory::Vme("csr".to_owned()), false),
+            other => vme_code(other).unwrap_or((Memory::File(first.into()), false)),
         };
-        let (mut swap, mut block) = (Swap::NONE, false);
+        let mut swap = Swap::NONE;
         for flag in words {
             match flag.to_ascii_lowercase().as_str() {
                 "swapwords" | "swapbytepairs" => swap = swap.then(Swap::BYTE_PAIRS),
@@ -97,6 +97,17 @@ impl Space {
         Some(path.canonicalize().ok()?.with_file_name("vendor"))
             .filter(|path| path.starts_with("/sys") && path.exists())
     }
+}
+
+/// A VME space as a number, and whether it is in block mode: 0xc is `csr`, 100 more allows DMA, and 200 more blocks.
+fn vme_code(text: &str) -> Option<(Memory, bool)> {
+    let code = text.strip_prefix("0x").map_or_else(|| text.parse(), |digits| u32::from_str_radix(digits, 16)).ok()?;
+    let space = match (code / 100, code % 100) {
+        (..4, 0xc) => "csr".to_owned(),
+        (..4, bits @ (16 | 24 | 32)) => bits.to_string(),
+        _ => return None,
+    };
+    Some((Memory::Vme(space), code >= 200))
 }
 
 /// A connection that is lost for good once the sysfs attribute `witness` cannot be read.
@@ -155,5 +166,18 @@ impl Bus for Vectors {
 
     fn favour(&self, vector: u32, waiter: &ThreadInfo) -> Result<(), String> {
         self.node(vector).map_or(Ok(()), |node| node.favour(vector, waiter))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_space_may_be_given_by_its_number() {
+        let pairs = [("0xc", "csr"), ("0x10", "16"), ("124", "24&dma"), ("332", "32&block"), ("-1", "sim")];
+        for (number, name) in pairs {
+            assert_eq!(number.parse::<Space>(), name.parse(), "{number}");
+        }
     }
 }

@@ -16,6 +16,7 @@ mod telnet;
 mod trace;
 mod wire;
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, OnceLock};
 
 use rtioc_rt::atomic_ref::AtomicRef;
@@ -28,6 +29,7 @@ use rtioc_rt::thread::{self, Class, Spec};
 pub use self::client::{Access, Client, Event, Failure, Handle, Urgency};
 pub use self::endpoint::Endpoint;
 pub use self::gpib::{BusCommand, Vxi11Settings};
+use self::line::Hold;
 pub use self::port::{Port, Settings, Stats, Terminator};
 use self::ring::Ring;
 use self::trace::Tracer;
@@ -44,6 +46,7 @@ pub struct Ports {
     all: Mutex<Vec<&'static Port>>,
     hub: OnceLock<&'static Hub>,
     log: Option<Log>,
+    holds_input: AtomicBool,
 }
 
 /// Takes a line for the operator. It is never called on a real-time thread.
@@ -69,17 +72,34 @@ struct Hub {
 impl Ports {
     /// No ports yet. The first one starts the threads.
     pub fn new(log: Log) -> Self {
-        Self { all: Mutex::default(), hub: OnceLock::new(), log: Some(log) }
+        Self { all: Mutex::default(), hub: OnceLock::new(), log: Some(log), holds_input: AtomicBool::new(false) }
     }
 
     /// For checking files: ports can be named and given clients, but nothing is opened or run.
     pub fn offline() -> Self {
-        Self { all: Mutex::default(), hub: OnceLock::new(), log: None }
+        Self { all: Mutex::default(), hub: OnceLock::new(), log: None, holds_input: AtomicBool::new(false) }
     }
 
     /// Whether these are [`offline`](Self::offline).
     pub fn is_offline(&self) -> bool {
         self.log.is_none()
+    }
+
+    /// Has the ports that are added from now on keep their input for listeners that have yet to join.
+    #[doc(hidden)]
+    pub fn hold_input(&self) {
+        self.holds_input.store(true, Ordering::Relaxed);
+    }
+
+    /// Gives that input to every client that listens once it has answered the [calls](Handle::wake) made so far.
+    #[doc(hidden)]
+    pub fn release_input(&self) {
+        if self.holds_input.swap(false, Ordering::Relaxed) {
+            for port in self.all() {
+                port.line.lock().hold = Hold::Ending;
+                port.stir();
+            }
+        }
     }
 
     /// Adds a port, and returns without waiting for it to connect.
@@ -97,6 +117,9 @@ impl Ports {
             (hub, _) => hub.copied(),
         };
         let port = Port::keep(name, all.len() as u32, endpoint, settings, hub);
+        if self.holds_input.load(Ordering::Relaxed) {
+            port.line.lock().hold = Hold::On;
+        }
         hub.inspect(|hub| hub.ports[all.len()].set(Some(port)));
         all.push(port);
         port.stir();

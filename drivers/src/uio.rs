@@ -22,6 +22,8 @@ pub struct Node {
     path: PathBuf,
     /// Where sysfs describes it.
     folder: PathBuf,
+    /// How many interrupts it had had when it was found.
+    first_count: u32,
 }
 
 impl Node {
@@ -36,7 +38,11 @@ impl Node {
                 && pci::link_name(&folder.join("subsystem")).is_some_and(|class| class == "uio")
         });
         let folder = folder.ok_or_else(|| format!("{} is not a UIO device", path.display()))?;
-        Ok(Self { path: std::path::absolute(path).unwrap_or_else(|_| path.to_owned()), folder })
+        Ok(Self {
+            path: std::path::absolute(path).unwrap_or_else(|_| path.to_owned()),
+            first_count: count(&folder),
+            folder,
+        })
     }
 
     /// A memory map as a device, with the interrupt as vector 0. If the driver offers no maps, `map` is a PCI BAR.
@@ -71,7 +77,7 @@ impl Node {
             cure: "the UIO driver must offer an interrupt, and this user must own its device and its PCI `config` file",
         };
         let file = pci::open(&self.path).map_err(refused)?;
-        let seen = pci::read(&self.folder.join("event")).and_then(|total| total.parse().ok()).unwrap_or_default();
+        let seen = count(&self.folder);
         let mask = match nix::unistd::write(&file, &UNMASK) {
             Ok(_) => Some(Unmask::Driver(file.try_clone().map_err(refused)?)),
             Err(Errno::ENOSYS)
@@ -83,6 +89,10 @@ impl Node {
             Err(cause) => return Err(refused(cause.into())),
         };
         let interrupt = Interrupt::on_uio(file.into(), seen, new_event().map_err(|cause| refused(cause.into()))?);
+        // The file tells only of what comes after it is opened.
+        if seen != self.first_count {
+            interrupt.waker().wake();
+        }
         let Some(mask) = mask else { return Ok(interrupt) };
         if matches!(mask, Unmask::Config(_)) {
             mask.unmask();
@@ -120,6 +130,11 @@ impl Bus for Node {
         let irq = irq.or_else(|| kernel_irq::find(&pci::read(&self.folder.join("name"))?));
         irq.map_or(Ok(()), |irq| kernel_irq::favour(irq, waiter))
     }
+}
+
+/// How many interrupts the device has had.
+fn count(folder: &Path) -> u32 {
+    pci::read(&folder.join("event")).and_then(|total| total.parse().ok()).unwrap_or_default()
 }
 
 const UNMASK: [u8; 4] = 1u32.to_ne_bytes();

@@ -31,6 +31,7 @@ pub struct Line {
     /// Away while it is being tended.
     bus: Option<Box<Bus>>,
     seats: Seats,
+    pub hold: Hold,
     /// Input that nobody has read. While it lacks room for another piece, the kernel keeps the rest.
     backlog: Vec<u8>,
     /// Whether the bus ends a message with the backlog.
@@ -39,6 +40,15 @@ pub struct Line {
     exchange: Option<(u64, Option<u64>)>,
     /// Room to put the calls in order: each ticket, with its seat.
     calls: Vec<(u64, usize)>,
+}
+
+/// Whether input is kept for listeners that have yet to join.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hold {
+    Off,
+    On,
+    /// They have all joined and called.
+    Ending,
 }
 
 /// The clients, and whose turn it is.
@@ -79,7 +89,7 @@ impl Line {
         };
         let backlog = Vec::with_capacity(2 * wire.piece_bytes());
         let (bus, seats) = (bus.map(Box::new), Seats::default());
-        Self { wire, bus, seats, backlog, is_end: false, exchange: None, calls: Vec::new() }
+        Self { wire, bus, seats, hold: Hold::Off, backlog, is_end: false, exchange: None, calls: Vec::new() }
     }
 
     /// Takes on the options of its endpoint.
@@ -111,8 +121,11 @@ impl Line {
                 if let Some(bus) = &mut self.bus {
                     return bus.inbox.extend_from_slice(bytes);
                 }
-                let is_wanted = self.seats.owner.is_some() || !self.seats.has_listeners();
-                self.seats.overhear(port, 0, bytes, false, now);
+                let is_held = self.hold != Hold::Off;
+                let is_wanted = is_held || self.seats.owner.is_some() || !self.seats.has_listeners();
+                if !is_held {
+                    self.seats.overhear(port, 0, bytes, false, now);
+                }
                 if is_wanted {
                     // There was room when the read began, unless listeners were taking the input then.
                     let room = self.backlog.capacity() - self.backlog.len();
@@ -137,6 +150,10 @@ impl Line {
     pub fn advance(&mut self, port: &'static Port, ring: &mut Ring, scratch: &mut [u8]) -> u64 {
         let mut turn = Turn { port, ring, scratch, now: monotonic_ns() };
         self.answer_calls(&turn);
+        if self.hold == Hold::Ending {
+            self.hold = Hold::Off;
+            self.seats.overhear(port, 0, &self.backlog, false, turn.now);
+        }
         for index in 0..self.seats.all.len() {
             if self.seats.all[index].wishes.deadline.take_if(|deadline| *deadline <= turn.now).is_some() {
                 self.seats.notify(index, port, Event::Timer, turn.now);
@@ -145,11 +162,11 @@ impl Line {
         let mut bus = self.bus.take();
         let is_finished = (0..MAX_STEPS).any(|_| !self.step(bus.as_deref_mut(), &mut turn));
         self.bus = bus;
-        let has_room = match &self.bus {
+        let wants_input = match &self.bus {
             Some(bus) => bus.inbox.capacity() - bus.inbox.len() >= self.wire.piece_bytes(),
-            None => self.has_room(),
+            None => self.wants_input(),
         };
-        let wire_deadline = self.wire.maintain(port, turn.ring, has_room, turn.now);
+        let wire_deadline = self.wire.maintain(port, turn.ring, wants_input, turn.now);
         if !is_finished || self.wire.has_news() {
             return turn.now;
         }
@@ -179,7 +196,7 @@ impl Line {
         let (port, now) = (turn.port, turn.now);
         if self.seats.owner.is_none() {
             self.end_exchange(port);
-            if self.backlog.is_empty() || self.seats.has_listeners() {
+            if self.backlog.is_empty() || self.hold == Hold::Off && self.seats.has_listeners() {
                 self.clear_backlog();
             }
         } else if let (Some(bus), Some(address)) = (&mut bus, self.seats.owners_address())
@@ -221,6 +238,12 @@ impl Line {
     fn finish(&mut self, event: Event<'_>, turn: &Turn<'_>) -> bool {
         self.seats.answer(turn.port, event, turn.now);
         true
+    }
+
+    /// What follows held input stays with the kernel, and so does the end of the connection, which would discard it.
+    fn wants_input(&self) -> bool {
+        let is_holding = self.hold != Hold::Off && self.seats.owner.is_none() && !self.backlog.is_empty();
+        !is_holding && self.has_room()
     }
 
     fn has_room(&self) -> bool {

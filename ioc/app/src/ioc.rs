@@ -86,6 +86,7 @@ impl Ioc {
         let cards = Box::leak(Box::new(if settings.is_offline { Cards::offline() } else { Cards::default() }));
         let ports: &'static Ports =
             Box::leak(Box::new(if settings.is_offline { Ports::offline() } else { Ports::new(console_log::say) }));
+        ports.hold_input();
         descriptors::reserve_for_ports(|| ports.all().len());
         let mut builder = Builder::new();
         soft::register(&mut builder);

@@ -13,9 +13,9 @@ mod strings;
 mod target;
 mod updates;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::sync::Mutex;
+use std::sync::{Mutex, Once};
 use std::task::Poll;
 
 use rtioc_db::menus::scan;
@@ -30,7 +30,7 @@ use rtioc_drivers::{Swap, Width, Window};
 use rtioc_rt::poison::lock;
 use rtioc_syntax::link::{self, LinkText};
 
-use self::address::Address;
+use self::address::{Address, Names};
 use self::bound::Bound;
 use self::format::Format;
 use self::port::{Part, Port, Wiring};
@@ -46,34 +46,46 @@ const MAX_SIMULATED_BYTES: usize = 1 << 30;
 pub struct RegDev {
     cards: &'static Cards,
     targets: Mutex<BTreeMap<String, &'static Target>>,
+    /// The words of links that turn out to be whole names of records.
+    offset_records: Mutex<BTreeSet<String>>,
     updates: Updates,
+    first_run: Once,
 }
 
 impl RegDev {
     /// Adds the DTYP choices, whose links name the devices of `cards`.
     pub fn register(builder: &mut Builder, cards: &'static Cards) -> &'static Self {
-        let regdev: &Self = Box::leak(Box::new(Self { cards, targets: Mutex::default(), updates: Updates::default() }));
+        let (targets, offset_records, updates) = Default::default();
+        let regdev: &Self =
+            Box::leak(Box::new(Self { cards, targets, offset_records, updates, first_run: Once::new() }));
         macro_rules! add {
             ($($record:ty),*) => { $(regdev.add::<$record>(builder);)* };
         }
         add!(Ai, Ao, Calcout, Bi, Bo, Mbbi, Mbbo, MbbiDirect, MbboDirect, Longin, Longout, Int64in, Int64out);
         add!(Stringin, Stringout, Lsi, Lso, Waveform, Aai, Aao, EventRecord);
         builder.add_device::<Bi>("regDev stat", |record: &'static Record, fields: &'static Bi, link: LinkText<'_>| {
-            regdev.bind_connection(record, fields, &parse(link)?)
+            regdev.bind_connection(record, fields, &regdev.parse(link)?)
         });
         builder.add_device::<Bo>(
             "regDev updater",
             |record: &'static Record, fields: &'static Bo, link: LinkText<'_>| {
-                Ok(regdev.updates.add_trigger(record, fields, regdev.target(parse(link)?.device)?))
+                Ok(regdev.updates.add_trigger(record, fields, regdev.target(regdev.parse(link)?.device)?))
             },
         );
         regdev
     }
 
+    /// Has a device's swap apply all through each array, or through its block, as the mmap module's does.
+    pub fn swap_runs(&self, device: &str, swap: Swap) -> Result<(), String> {
+        self.target(device)?.run_swap.get_or_init(|| swap);
+        Ok(())
+    }
+
     /// Puts a device in block mode, before iocInit.
     pub fn use_blocks(&self, device: &str) -> Result<(), String> {
         let target = self.target(device)?;
-        target.block.set(Block::new(target.card)?).map_err(|_| format!("`{device}` is in block mode already"))
+        let block = Block::new(target.card, target.array_swap())?;
+        target.block.set(block).map_err(|_| format!("`{device}` is in block mode already"))
     }
 
     /// Adds a device that is memory alone, and whose `I/O Intr` inputs process after every write.
@@ -95,12 +107,22 @@ impl RegDev {
         Ok(())
     }
 
+    /// Finds out, ahead of iocInit, which offsets name a record without the quotes that would set it apart.
+    pub fn note_offset_records(&self, builder: &Builder) {
+        let is_record = |word: &str| {
+            let is_record = builder.record(word.split_once('.').map_or(word, |(record, _)| record)).is_some();
+            lock(&self.offset_records).extend(is_record.then(|| word.to_owned()));
+            is_record
+        };
+        let names = Names { is_device: &|name| self.cards.find(name).is_ok(), is_record: &is_record };
+        // Binding reports any fault.
+        records_of(builder).for_each(|record| _ = address::parse(&record.address(), names));
+    }
+
     /// Puts the vectors of the records loaded so far among [`Cards::vectors`], ahead of iocInit, which reports any fault.
     pub fn name_vectors(&self, builder: &Builder) {
-        for record in builder.records() {
-            let support = builder.choices(record.kind().name).get(usize::from(record.dtyp.get()));
-            if support.is_some_and(|name| NAMES.contains(&name.as_str()))
-                && let Ok(address) = address::parse(&record.address())
+        for record in records_of(builder) {
+            if let Ok(address) = self.parse_text(&record.address())
                 && let Ok(target) = self.target(address.device)
                 && let Trigger::Vector(number) = trigger(record, target, &address, false)
             {
@@ -114,11 +136,30 @@ impl RegDev {
         self.updates.start(db)
     }
 
+    /// Hears that the database now runs.
+    pub fn resume(&self) {
+        self.first_run.call_once(|| {
+            lock(&self.targets).values().filter_map(|target| target.simulation.get()).for_each(|it| it.catch_up());
+        });
+    }
+
     fn add<R: OnRegister>(&'static self, builder: &mut Builder) {
         let bind = move |record: &'static Record, fields: &'static R, link: LinkText<'_>| {
-            Ok(Box::new(Bound::new(self, record, fields, parse(link)?)?) as Box<dyn Device>)
+            Ok(Box::new(Bound::new(self, record, fields, self.parse(link)?)?) as Box<dyn Device>)
         };
         NAMES.into_iter().for_each(|name| builder.add_device::<R>(name, bind));
+    }
+
+    fn parse<'a>(&self, link: LinkText<'a>) -> Result<Address<'a>, String> {
+        match link {
+            LinkText::Hardware(link::Address::Inst(text)) => self.parse_text(text),
+            _ => Err("a regDev link has the form `@device:offset KEY=value ...`".to_owned()),
+        }
+    }
+
+    fn parse_text<'a>(&self, link: &'a str) -> Result<Address<'a>, String> {
+        let is_record = |word: &str| lock(&self.offset_records).contains(word);
+        address::parse(link, Names { is_device: &|name| self.cards.find(name).is_ok(), is_record: &is_record })
     }
 
     fn target(&self, name: &str) -> Result<&'static Target, String> {
@@ -194,11 +235,12 @@ enum Holds {
     Array,
 }
 
-fn parse(link: LinkText<'_>) -> Result<Address<'_>, String> {
-    match link {
-        LinkText::Hardware(link::Address::Inst(text)) => address::parse(text),
-        _ => Err("a regDev link has the form `@device:offset KEY=value ...`".to_owned()),
-    }
+/// The records loaded so far whose DTYP is regDev.
+fn records_of(builder: &Builder) -> impl Iterator<Item = &'static Record> {
+    builder.records().into_iter().filter(|record| {
+        let support = builder.choices(record.kind().name).get(usize::from(record.dtyp.get()));
+        support.is_some_and(|name| NAMES.contains(&name.as_str()))
+    })
 }
 
 /// What processes a record when its SCAN is `I/O Intr`.

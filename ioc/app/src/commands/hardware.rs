@@ -122,6 +122,7 @@ fn configure_mmap(shell: &mut Shell, args: &Args<'_>) -> Outcome {
     } else {
         add(shell, args, |name| space.open(name, base, bytes, source.map(Path::new)))?;
     }
+    shell.ioc.regdev.swap_runs(args.text(0), space.swap)?;
     if space.block { Ok(shell.ioc.regdev.use_blocks(args.text(0))?) } else { Ok(()) }
 }
 

@@ -53,6 +53,7 @@ impl Ioc {
         }
         self.stream.run(|| _ = self.database().map(Database::run));
         self.cards.resume();
+        self.regdev.resume();
         self.channel_access.open();
         self.pvaccess.open();
         supervisor::notify("READY=1");
@@ -94,6 +95,7 @@ impl Ioc {
     fn make_database(&self) -> Result<&'static Database, Vec<Diagnostic>> {
         let builder = lock(&self.builder).take();
         let mut builder = builder.ok_or_else(|| vec![Diagnostic::error("another shell has called iocInit")])?;
+        self.regdev.note_offset_records(&builder);
         // The IOC's own records come last, since a site's `menuScan` must come before any record.
         if let Some(prefix) = self.stats_prefix.get() {
             self.regdev.name_vectors(&builder);
@@ -115,6 +117,7 @@ impl Ioc {
         self.channel_access.start_links(db)?;
         self.pvaccess.start_links(db)?;
         self.stream.start(db, self).map_err(no_thread)?;
+        self.ports.release_input();
         warnings.extend(self.stream.initialise());
         if ending::is_requested() {
             ending::sleep_for_ever();

@@ -74,6 +74,9 @@ struct Talker {
     db: &'static Database,
     exchange: Exchange,
     overheard: Exchange,
+    /// What comes during iocInit is kept for the start. What comes during a pause is not.
+    has_been_running: bool,
+    has_early_news: bool,
 }
 
 /// Reads the PVs of asynOctetWriteRead. They are in other lock sets, so a real-time thread would have to wait for them.
@@ -163,7 +166,8 @@ impl Device for &'static Octet {
         }
         drop(mailbox);
         let (exchange, overheard) = (Exchange::new(request, output_bytes), Exchange::new(request, 0));
-        self.handle.get_or_init(|| self.port.join(self.address, Talker { octet: self, db, exchange, overheard }));
+        let talker = Talker { octet: self, db, exchange, overheard, has_been_running: false, has_early_news: false };
+        self.handle.get_or_init(|| self.port.join(self.address, talker)).wake();
         Ok(None)
     }
 
@@ -262,12 +266,24 @@ impl Value {
     }
 }
 
+impl Talker {
+    /// A request for a scan is lost until the IOC runs, so it is repeated then.
+    fn note_news(&mut self) {
+        self.has_early_news |= !self.has_been_running;
+    }
+}
+
 impl Client for Talker {
     fn notify(&mut self, event: Event<'_>, port: &mut Access<'_>) {
         let (octet, lost) = (self.octet, Outcome::Failed(Failure::Disconnected));
         let is_interrupted = octet.record.scan.get() == scan::INTERRUPT;
         let listens = is_interrupted && !octet.port.is_polled();
         port.listen(listens);
+        let is_running = self.db.is_running();
+        self.has_been_running |= is_running;
+        if self.has_been_running && std::mem::take(&mut self.has_early_news) {
+            octet.source.request();
+        }
         match event {
             Event::Woken => {
                 let mut mailbox = octet.mailbox.lock();
@@ -282,18 +298,22 @@ impl Client for Talker {
                 }
             }
             // A device that is absent from the start sends no news.
-            Event::Timer if !self.db.is_running() => port.set_timer(Some(UNTIL_RUNNING)),
+            Event::Timer if !is_running => port.set_timer(Some(UNTIL_RUNNING)),
             Event::Timer | Event::Connection(false) if is_interrupted && !octet.port.is_connected() => {
                 self.overheard.reply.clear();
                 octet.enqueue(lost, &[]);
             }
-            Event::ServiceRequest(_) if is_interrupted => octet.source.request(),
+            Event::ServiceRequest(_) if is_interrupted => {
+                octet.source.request();
+                self.note_news();
+            }
             Event::Overheard { mut bytes, is_end } if listens => {
                 while !bytes.is_empty()
                     && let Some(outcome) = self.overheard.gather(&mut bytes, is_end, port)
                 {
-                    if self.db.is_running() {
+                    if is_running || !self.has_been_running {
                         octet.enqueue(outcome, &self.overheard.reply);
+                        self.note_news();
                     }
                     self.overheard.reply.clear();
                 }
@@ -306,6 +326,9 @@ impl Client for Talker {
                     mailbox.reply.clone_from(&self.exchange.reply);
                 }
                 self.db.complete(octet.record);
+                if self.has_early_news {
+                    port.set_timer(Some(UNTIL_RUNNING));
+                }
             }
         }
     }

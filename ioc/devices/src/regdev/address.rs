@@ -39,24 +39,43 @@ pub enum Update {
     Triggered,
 }
 
-pub fn parse(link: &str) -> Result<Address<'_>, String> {
-    let link = link.trim().trim_start_matches('@').trim_start();
-    let (device, rest) = link.split_at(link.find([':', ' ', '\t']).unwrap_or(link.len()));
+/// What settles where a name ends.
+#[derive(Clone, Copy)]
+pub struct Names<'a> {
+    pub is_device: &'a dyn Fn(&str) -> bool,
+    pub is_record: &'a dyn Fn(&str) -> bool,
+}
+
+pub fn parse<'a>(link: &'a str, names: Names<'_>) -> Result<Address<'a>, String> {
+    let (device, rest) = split_device(link.trim().trim_start_matches('@').trim_start(), names);
     if device.is_empty() {
         return Err("the link names no device: write `@device:offset`".to_owned());
     }
     let mut address = Address { device, ..Address::default() };
-    let mut cursor = Cursor::new(rest);
-    if cursor.take(':') {
+    let mut cursor = Cursor::new(rest, names.is_record);
+    if cursor.take(':') || cursor.take('/') {
         address.offset = cursor.offset()?;
-        if cursor.take(':') {
-            let is_given = cursor.rest.split_whitespace().next().is_some_and(|word| !word.contains('='));
+        if [':', '/', '!'].into_iter().any(|mark| cursor.take(mark)) {
+            let is_given = cursor.rest.trim_start().starts_with(|c: char| c.is_ascii_digit() || "(+-".contains(c));
             let readback = if is_given { cursor.offset()? } else { address.offset };
             address.readback = Some(readback.fixed().ok_or("a readback's offset cannot come from a record")?);
         }
     }
-    cursor.rest.split_whitespace().try_for_each(|option| address.set(option))?;
+    let options = cursor.rest.trim_start();
+    let mut options = options.strip_prefix('\'').map_or(options, |quoted| quoted.trim_end_matches('\'')).trim();
+    while !options.is_empty() {
+        options = address.take_option(options)?.trim_start();
+    }
     Ok(address)
+}
+
+/// Unless a device's name has them, a `/` ends it and punctuation before it is passed over.
+fn split_device<'a>(link: &'a str, names: Names<'_>) -> (&'a str, &'a str) {
+    let split = |link: &'a str, ends: &[char]| link.split_at(link.find(ends).unwrap_or(link.len()));
+    match split(link, &[':', ' ', '\t']) {
+        (device, rest) if device.is_empty() || (names.is_device)(device) => (device, rest),
+        _ => split(link.trim_start_matches(|c: char| c.is_ascii_punctuation()), &[':', '/', ' ', '\t']),
+    }
 }
 
 const KEYS: [&[&str]; 10] = [
@@ -74,16 +93,16 @@ const KEYS: [&[&str]; 10] = [
 
 const FORMATS: [(&[&str], Format); 14] = [
     (&["int8"], Format::Signed(Width::U8)),
-    (&["uint8", "char", "byte"], Format::Unsigned(Width::U8)),
+    (&["uint8", "char", "byte", "unsign8", "unsigned8"], Format::Unsigned(Width::U8)),
     (&["int16", "short"], Format::Signed(Width::U16)),
-    (&["uint16", "word"], Format::Unsigned(Width::U16)),
+    (&["uint16", "word", "unsign16", "unsigned16"], Format::Unsigned(Width::U16)),
     (&["int32", "long"], Format::Signed(Width::U32)),
-    (&["uint32", "dword"], Format::Unsigned(Width::U32)),
+    (&["uint32", "dword", "unsign32", "unsigned32"], Format::Unsigned(Width::U32)),
     (&["int64", "longlong"], Format::Signed(Width::U64)),
-    (&["uint64", "qword"], Format::Unsigned(Width::U64)),
+    (&["uint64", "qword", "unsign64", "unsigned64"], Format::Unsigned(Width::U64)),
     (&["float", "float32", "real32", "single"], Format::Float),
     (&["double", "float64", "real64"], Format::Double),
-    (&["bcd8"], Format::Bcd(Width::U8)),
+    (&["bcd8", "bcd", "time"], Format::Bcd(Width::U8)),
     (&["bcd16"], Format::Bcd(Width::U16)),
     (&["bcd32"], Format::Bcd(Width::U32)),
     (&["bcd64"], Format::Bcd(Width::U64)),
@@ -100,57 +119,98 @@ impl Address<'_> {
         Err(format!("L={low} must be below H={high}, and both within the register's {least} to {most}"))
     }
 
-    fn set(&mut self, option: &str) -> Result<(), String> {
-        let (key, value) = option.split_once('=').ok_or_else(|| format!("`{option}` is not of the form KEY=value"))?;
-        let Some(names) = KEYS.iter().find(|names| is_among(key, names)) else {
-            return Err(unknown("option", key, KEYS.iter().copied().flatten()));
-        };
-        match names[0] {
-            "T" if value.eq_ignore_ascii_case("string") => (self.format, self.is_text) = (Some(Format::BYTE), true),
-            "T" => (self.format, self.is_text) = (Some(format(value)?), false),
-            "L" => self.low = Some(integer(option, value)?),
-            "H" => self.high = Some(integer(option, value)?),
-            "B" => self.bit = Some(integer(option, value)?),
-            "M" => self.mask = Some(integer::<i128>(option, value)? as u64),
-            "I" => self.invert = Some(integer::<i128>(option, value)? as u64),
-            "V" => self.vector = Some(integer(option, value)?),
-            "P" => self.packing = Some(integer(option, value)?).filter(|&packing| packing != 0),
-            "F" => self.feed = Some(integer(option, value)?).filter(|&feed| feed != 0),
-            _ if value.eq_ignore_ascii_case("T") => self.update = Some(Update::Triggered),
+    /// Reads the option at the start of `text`, and returns what follows. The `=` and any spaces may be left out.
+    fn take_option<'t>(&mut self, text: &'t str) -> Result<&'t str, String> {
+        let keys = || KEYS.iter().flat_map(|names| names.iter().map(|name| (*name, names[0])));
+        let no_such_key = || unknown("option", text, keys());
+        let (key, after_key) = longest_name(text, keys()).ok_or_else(no_such_key)?;
+        let value = after_key.trim_start().strip_prefix('=').unwrap_or(after_key).trim_start();
+        let rest = self.take_value(key, value);
+        // A misspelt key often begins with a right one.
+        let is_misspelt = after_key.starts_with(|c: char| c.is_ascii_alphabetic());
+        rest.ok_or_else(|| match key {
+            _ if is_misspelt => no_such_key(),
+            "T" => unknown("type", value, types()),
             _ => {
-                let period = Duration::from_millis(integer::<u32>(option, value)?.into());
+                let end = text.len() - value.len() + value.find(char::is_whitespace).unwrap_or(value.len());
+                format!("`{}` needs a whole number in range", &text[..end])
+            }
+        })
+    }
+
+    fn take_value<'t>(&mut self, key: &str, text: &'t str) -> Option<&'t str> {
+        if key == "T" {
+            let (format, rest) = longest_name(text, types())?;
+            (self.format, self.is_text) = (format.or(Some(Format::BYTE)), format.is_none());
+            return Some(rest).filter(|rest| !rest.starts_with(|c: char| c.is_ascii_digit()));
+        } else if let ("U", Some(rest)) = (key, text.strip_prefix(['T', 't'])) {
+            self.update = Some(Update::Triggered);
+            return Some(rest);
+        }
+        let mut cursor = Cursor::new(text, &|_| false);
+        let value = cursor.constant().ok()?;
+        match key {
+            "L" => self.low = Some(value),
+            "H" => self.high = Some(value),
+            "B" => self.bit = Some(value.try_into().ok()?),
+            "M" => self.mask = Some(value as u64),
+            "I" => self.invert = Some(value as u64),
+            "V" => self.vector = Some(value.try_into().ok()?),
+            "P" => self.packing = Some(value.try_into().ok()?).filter(|&packing| packing != 0),
+            "F" => self.feed = Some(value.try_into().ok()?).filter(|&feed| feed != 0),
+            _ if value == -1 => self.update = Some(Update::Triggered),
+            _ => {
+                let period = Duration::from_millis(u32::try_from(value).ok()?.into());
                 self.update = (!period.is_zero()).then_some(Update::Every(period));
             }
         }
-        Ok(())
+        Some(cursor.rest)
     }
 }
 
-fn format(name: &str) -> Result<Format, String> {
-    match FORMATS.iter().find(|(names, _)| is_among(name, names)) {
-        Some(&(_, format)) => Ok(format),
-        None => Err(unknown("type", name, FORMATS.iter().flat_map(|(names, _)| *names).chain(&["string"]))),
-    }
+/// Each name of a type, with its format. A string has none.
+fn types() -> impl Iterator<Item = (&'static str, Option<Format>)> {
+    let numbers = FORMATS.iter().flat_map(|&(names, format)| names.iter().map(move |name| (*name, Some(format))));
+    numbers.chain([("string", None)])
 }
 
-fn is_among(word: &str, names: &[&str]) -> bool {
-    names.iter().any(|name| name.eq_ignore_ascii_case(word))
+/// The meaning of the longest name that `text` begins with, in any case, and what follows it.
+fn longest_name<T>(text: &str, known: impl Iterator<Item = (&'static str, T)>) -> Option<(T, &str)> {
+    let begins = |name: &str| text.get(..name.len()).is_some_and(|start| start.eq_ignore_ascii_case(name));
+    let (name, meaning) = known.filter(|(name, _)| begins(name)).max_by_key(|(name, _)| name.len())?;
+    Some((meaning, &text[name.len()..]))
 }
 
-fn unknown<'a>(what: &str, word: &str, known: impl Iterator<Item = &'a &'a str>) -> String {
-    let hint = suggest::did_you_mean(word, known).map(|hint| format!("; {hint}")).unwrap_or_default();
-    format!("regDev has no {what} `{word}`{hint}")
-}
-
-fn integer<T: TryFrom<i128>>(option: &str, text: &str) -> Result<T, String> {
-    let mut cursor = Cursor::new(text);
-    let value = cursor.constant().ok().filter(|_| cursor.rest.is_empty()).and_then(|value| value.try_into().ok());
-    value.ok_or_else(|| format!("`{option}` needs a whole number in range"))
+fn unknown<T>(what: &str, text: &str, known: impl Iterator<Item = (&'static str, T)>) -> String {
+    let word = text.split(['=', ' ', '\t']).next().filter(|word| !word.is_empty()).unwrap_or(text);
+    let hint = suggest::did_you_mean(word, known.map(|(name, _)| name));
+    format!("regDev has no {what} `{word}`{}", hint.map(|hint| format!("; {hint}")).unwrap_or_default())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn parse(link: &str) -> Result<Address<'_>, String> {
+        super::parse(link, Names { is_device: &|name| name == "rack/1", is_record: &|name| name == "row:no-1" })
+    }
+
+    #[test]
+    fn older_and_looser_spellings_mean_what_the_plain_ones_do() {
+        for (loose, plain) in [
+            ("@c/8", "@c:8"),
+            ("@c/8/2 T=unsign16", "@c:8:2 T=uint16"),
+            ("@c:8!2 T=unsigned32", "@c:8:2 T=uint32"),
+            ("@c:8! T = bcd", "@c:8:8 T=bcd8"),
+            ("@c:8: T time", "@c:8:8 T=bcd8"),
+            ("@ /c:8 'T=int16 L=+1'", "@c:8 T=int16 L=1"),
+            ("@c:0x10Tlonglong low-2H 3 * (1 + 1)U-1", "@c:16 T=int64 L=-2 H=6 U=T"),
+            ("@c:(row:no-1 +2)*4", "@c:'row:no-1'*4+8"),
+        ] {
+            assert_eq!(parse(loose), Ok(parse(plain).unwrap()), "{loose}");
+        }
+        assert_eq!(parse("@rack/1:4").unwrap().device, "rack/1");
+    }
 
     #[test]
     fn offsets_are_constant_expressions_and_a_bare_colon_reads_back_in_place() {
@@ -188,6 +248,8 @@ mod tests {
             ("@c:'index", "lacks its closing"),
             ("@c:0 T=itn32", "did you mean `int32`?"),
             ("@c:0 maks=1", "did you mean `mask`?"),
+            ("@c:0 T=int166", "no type `int166`"),
+            ("@c:0 T=int16 °", "no option `°`"),
             ("@c:4-8", "negative"),
             ("@c:0 B=-1", "`B=-1`"),
             ("@c:0x7fffffffffffffff*4", "overflows"),

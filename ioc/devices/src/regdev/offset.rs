@@ -17,10 +17,11 @@ impl<R> Offset<R> {
 }
 
 /// Reads expressions from the front of a text.
-pub struct Cursor<'a> {
+pub struct Cursor<'a, 'n> {
     pub rest: &'a str,
     depth: usize,
     record: Option<&'a str>,
+    is_record: &'n dyn Fn(&str) -> bool,
 }
 
 /// A constant, and the factor of the record. Both stay within 64 bits and a sign.
@@ -28,9 +29,9 @@ type Linear = (i128, i128);
 
 const MAX_DEPTH: usize = 32;
 
-impl<'a> Cursor<'a> {
-    pub fn new(text: &'a str) -> Self {
-        Self { rest: text, depth: 0, record: None }
+impl<'a, 'n> Cursor<'a, 'n> {
+    pub fn new(text: &'a str, is_record: &'n dyn Fn(&str) -> bool) -> Self {
+        Self { rest: text, depth: 0, record: None, is_record }
     }
 
     pub fn offset(&mut self) -> Result<Offset<&'a str>, String> {
@@ -71,7 +72,7 @@ impl<'a> Cursor<'a> {
     }
 
     fn operand(&mut self) -> Result<Linear, String> {
-        let sign = if self.take('-') { -1 } else { 1 };
+        let sign = if !self.take('+') && self.take('-') { -1 } else { 1 };
         let (constant, factor) = if self.take('(') { self.group()? } else { self.word()? };
         Ok((sign * constant, sign * factor))
     }
@@ -93,13 +94,28 @@ impl<'a> Cursor<'a> {
             return self.name_record(word);
         }
         let text = self.rest.trim_start();
-        (word, self.rest) = text.split_at(text.find([':', '+', '-', '*', '(', ')', ' ', '\t']).unwrap_or(text.len()));
-        match number::parse_u64(word.as_bytes(), Radix::Auto) {
-            Ok(value) => Ok((value.into(), 0)),
-            Err(_) if word.is_empty() || word.contains('=') => Err("the offset lacks a number".to_owned()),
-            Err(_) if word.starts_with(|c: char| c.is_ascii_digit()) => Err(format!("`{word}` is not a number")),
-            Err(_) => self.name_record(word),
+        if text.starts_with(|c: char| c.is_ascii_digit()) {
+            return self.number();
         }
+        // A name may hold the marks of an expression, so a whole word that names a record is that record.
+        let whole = text.split_whitespace().next().filter(|whole| (self.is_record)(whole));
+        let end = whole.map(str::len).or_else(|| text.find([':', '+', '-', '*', '(', ')', ' ', '\t']));
+        (word, self.rest) = text.split_at(end.unwrap_or(text.len()));
+        if word.is_empty() || word.contains('=') {
+            return Err("the offset lacks a number".to_owned());
+        }
+        self.name_record(word)
+    }
+
+    /// It ends with its digits, as the next key need not be set apart.
+    fn number(&mut self) -> Result<Linear, String> {
+        let text = self.rest.trim_start();
+        let (prefix, radix) = if text.starts_with("0x") || text.starts_with("0X") { (2, 16) } else { (0, 10) };
+        let end = text[prefix..].find(|c: char| !c.is_digit(radix)).map_or(text.len(), |digits| prefix + digits);
+        let (word, rest) = text.split_at(end);
+        self.rest = rest;
+        let value = number::parse_u64(word.as_bytes(), Radix::Auto).map_err(|_| format!("`{word}` is not a number"))?;
+        Ok((value.into(), 0))
     }
 
     fn name_record(&mut self, name: &'a str) -> Result<Linear, String> {

@@ -3,7 +3,7 @@
 use std::ops::Deref;
 
 use rtioc_db::{Channel, Severity};
-use rtioc_drivers::{Width, Window};
+use rtioc_drivers::{Swap, Width, Window};
 
 use super::address::Address;
 use super::format::Format;
@@ -17,6 +17,7 @@ use crate::interrupts;
 pub struct Wiring {
     target: &'static Target,
     window: Window,
+    array_swap: Swap,
     pub format: Format,
     /// The link's own mask, within the register's width.
     mask: u64,
@@ -61,6 +62,7 @@ impl Wiring {
         Ok(Self {
             target,
             window: target.window().clone(),
+            array_swap: target.array_swap(),
             format,
             mask,
             invert: address.invert.unwrap_or(0),
@@ -169,17 +171,25 @@ impl Port<'_> {
     #[inline]
     pub fn read_each(self, extent: Extent) -> impl Iterator<Item = Result<u64, Fault>> {
         let (mask, invert) = self.repeated(extent.width);
-        extent.offsets(self.offset).map(move |offset| Ok((self.window.read(offset, extent.width)? ^ invert) & mask))
+        self.offsets(extent).map(move |offset| Ok((self.window.read(offset, extent.width)? ^ invert) & mask))
     }
 
     /// Makes the writes of `extent`, for as long as there are `words`.
     #[inline]
     pub fn write_each(self, extent: Extent, words: impl Iterator<Item = u64>) -> Result<(), Fault> {
         let (mask, invert) = self.repeated(extent.width);
-        let mut writes = extent.offsets(self.offset).zip(words);
+        let mut writes = self.offsets(extent).zip(words);
         let written = writes.try_for_each(|(offset, bits)| self.store(offset, extent.width, mask, bits ^ invert));
         interrupts::note_output();
         written
+    }
+
+    /// Only registers that lie side by side can change places.
+    #[inline]
+    fn offsets(self, extent: Extent) -> impl Iterator<Item = usize> {
+        let swap = if extent.stride == extent.width.bytes() as isize { self.array_swap } else { Swap::NONE };
+        let bytes = extent.accesses * extent.width.bytes();
+        extent.offsets(0).map(move |offset| self.offset.wrapping_add(swap.place(offset, extent.width, bytes)))
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rtioc_db::{InterruptSource, SafeWrite, Written};
-use rtioc_drivers::{Fault, Transport, Width, Window};
+use rtioc_drivers::{Fault, Swap, Transport, Width, Window};
 use rtioc_rt::pi_mutex::PiLock;
 
 use crate::card::Card;
@@ -13,6 +13,8 @@ use crate::safe_write::{RegisterWrite, Replay};
 /// A device, as regDev's records see it.
 pub struct Target {
     pub card: &'static Card,
+    /// The swap that applies all through an array or a block, and so can move whole registers.
+    pub run_swap: OnceLock<Swap>,
     pub block: OnceLock<Block>,
     pub simulation: OnceLock<&'static Simulation>,
     /// The `regDev stat` records that wait for the connection to change.
@@ -22,12 +24,23 @@ pub struct Target {
 impl Target {
     pub fn new(card: &'static Card) -> Self {
         let connection_changed = InterruptSource::new(format!("{} connection", card.device.name()));
-        Self { card, block: OnceLock::new(), simulation: OnceLock::new(), connection_changed }
+        Self {
+            card,
+            run_swap: OnceLock::new(),
+            block: OnceLock::new(),
+            simulation: OnceLock::new(),
+            connection_changed,
+        }
     }
 
     /// Where records read and write.
     pub fn window(&self) -> &Window {
         self.block.get().map_or(self.card.device.window(), |block| &block.copy)
+    }
+
+    /// The swap for an array, unless its block has been swapped as a whole.
+    pub fn array_swap(&self) -> Swap {
+        self.run_swap.get().copied().filter(|_| self.block.get().is_none()).unwrap_or_default()
     }
 
     pub fn is_connected(&self) -> bool {
@@ -41,6 +54,7 @@ pub struct Block {
     /// The same two, with their bytes as they lie, so that a transfer of any width keeps the order.
     plain_copy: Window,
     plain_device: Window,
+    run_swap: Swap,
     moving: PiLock,
     /// Whether the last read reached the device.
     is_sound: AtomicBool,
@@ -50,12 +64,17 @@ pub struct Block {
 
 impl Block {
     /// Starts from the device's own contents, so that the first write does not put zeros where no record is.
-    pub fn new(card: &Card) -> Result<Self, String> {
+    pub fn new(card: &Card, run_swap: Swap) -> Result<Self, String> {
         let (name, device) = (card.device.name(), card.device.window());
         let plain_copy = Window::anonymous(device.size()).map_err(|cause| format!("no room for the block: {cause}"))?;
+        let copy = match run_swap {
+            Swap::NONE => plain_copy.clone(),
+            swap => Window::through(SwappedRun { bytes: plain_copy.clone(), swap }, device.size()),
+        };
         let block = Self {
-            copy: plain_copy.swapped(device.swap()),
+            copy: copy.swapped(device.swap()),
             plain_copy,
+            run_swap,
             plain_device: device.swapped(device.swap()),
             moving: PiLock::new(),
             is_sound: AtomicBool::new(false),
@@ -94,6 +113,23 @@ impl Block {
     }
 }
 
+/// A block whose registers have changed places.
+#[derive(Debug)]
+struct SwappedRun {
+    bytes: Window,
+    swap: Swap,
+}
+
+impl Transport for SwappedRun {
+    fn read(&self, offset: usize, width: Width) -> Result<u64, Fault> {
+        self.bytes.read(self.swap.place(offset, width, self.bytes.size()), width)
+    }
+
+    fn write(&self, offset: usize, width: Width, value: u64) -> Result<(), Fault> {
+        self.bytes.write(self.swap.place(offset, width, self.bytes.size()), width, value)
+    }
+}
+
 /// A safe value in block mode. It goes to the copy, so that a later transfer keeps it, and its registers go on at once.
 pub struct BlockReplay {
     pub block: &'static Block,
@@ -102,10 +138,11 @@ pub struct BlockReplay {
 
 impl SafeWrite for BlockReplay {
     fn write(&self) -> Written {
-        let Block { plain_copy, plain_device, moving, .. } = self.block;
+        let Block { plain_copy, plain_device, run_swap, moving, .. } = self.block;
         let exclusive = moving.try_lock();
         let in_copy = self.in_copy.write();
         let send = |&RegisterWrite { offset, width, .. }: &RegisterWrite| {
+            let offset = run_swap.place(offset, width, plain_copy.size());
             plain_device.write(offset, width, plain_copy.read(offset, width)?)
         };
         match self.in_copy.writes.iter().try_for_each(send) {
@@ -120,17 +157,35 @@ impl SafeWrite for BlockReplay {
 pub struct Simulation {
     memory: Window,
     is_connected: AtomicBool,
+    has_changed: AtomicBool,
     pub changed: &'static InterruptSource,
 }
 
 impl Simulation {
     pub fn new(name: &str, memory: Window) -> &'static Self {
         let changed = InterruptSource::new(format!("{name} written"));
-        Box::leak(Box::new(Self { memory, is_connected: AtomicBool::new(true), changed }))
+        Box::leak(Box::new(Self {
+            memory,
+            is_connected: AtomicBool::new(true),
+            has_changed: AtomicBool::new(false),
+            changed,
+        }))
     }
 
     pub fn set_connected(&self, is_connected: bool) {
         self.is_connected.store(is_connected, Relaxed);
+        self.interrupt();
+    }
+
+    /// Repeats an interrupt that came while the IOC did not run yet.
+    pub fn catch_up(&self) {
+        if self.has_changed.load(Relaxed) {
+            self.changed.request();
+        }
+    }
+
+    fn interrupt(&self) {
+        self.has_changed.store(true, Relaxed);
         self.changed.request();
     }
 
@@ -149,7 +204,7 @@ impl Transport for &'static Simulation {
     }
 
     fn write(&self, offset: usize, width: Width, value: u64) -> Result<(), Fault> {
-        self.memory()?.write(offset, width, value).map(|()| self.changed.request())
+        self.memory()?.write(offset, width, value).map(|()| self.interrupt())
     }
 }
 
