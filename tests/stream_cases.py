@@ -146,7 +146,7 @@ class Draw(Random):
         letter = self.choice(letters.get(form, "ssc[/" if is_input else "s"))
         flags = "".join(flag for flag in "-+ 0#" if self.random() < 0.2)
         if letter == "{":
-            last = "{o|on|fa\\?t|slow}" if is_input else "#{off|on=2|other=?}"
+            last = "{o|on|fa\\?t|slow}" if is_input else "#{back=-1|off|on=2|other=?}"
             return f"%{name}" + self.choice(["{off|on|slow|fast}", "#{off=1|on=0|slow=3|fast=2}", last])
         if letter == "T":
             return f"%{name}T({self.choice(TIME_LAYOUTS)})"
@@ -195,7 +195,9 @@ class Draw(Random):
             return str(self.randrange(4 if case.kind.startswith("mbb") else 2))
         if form == "real":
             return repr(self.real())
-        return str(self.randrange(4) if form == "enum" else self.integer(64 if "64" in case.kind else 30))
+        if form == "enum":
+            return str(self.randint(0 if case.is_redirected else -1, 3))
+        return str(self.integer(64 if "64" in case.kind else 30))
 
     def word(self, case: Case, text: str, form: str) -> str:
         """What a device might send for the format `text`."""
@@ -211,6 +213,7 @@ class Draw(Random):
             return (moment + timedelta(seconds=self.randrange(86400))).strftime(layout[1])
         if text[-1] in "rR":
             width = int((re.findall(r"\d+$", text[:-1]) or ["0"])[0]) or (4 if text[-1] == "R" else 1)
+            width -= self.random() < 0.15
             return "\0" * width if is_small else self.randbytes(width).decode("latin-1")
         if text[-1] == "D":
             return "".join(chr(int(str(self.randrange(100)), 16)) for _ in range(1 if is_small else 4))

@@ -104,6 +104,7 @@ def test_each_record_type_writes_by_its_own_rules(ioc):
         ("longout", "%d%(EGU)s%0<sum>", {"EGU": "V"}, 1, "1V87"),
         ("longout", "%x %u %(VAL)o", {}, -2, "fffffffe 4294967294 37777777776"),
         ("longout", "123456789 %0<negxor> %0<negcrc16r>", {}, 0, "123456789 11 DACF"),
+        ("longout", "%#{back=-1|stop}", {}, -1, "back"),
         ("ao", "%.3m", {}, 1005, "101+01"),
         ("int64out", "%d", {}, 2**53 + 1, str(2**53 + 1)),
         ("stringout", "[%5s]", {}, "ab", "[   ab]"),

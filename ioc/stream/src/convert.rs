@@ -85,6 +85,17 @@ impl Converter {
         }
     }
 
+    /// Whether `input` ends within a binary number. Not even `?` takes that for zero.
+    pub fn is_cut_short(&self, spec: &Spec, input: &[u8]) -> bool {
+        let needed = match self {
+            Self::Raw => spec.width.max(1),
+            Self::RawReal => spec.width.max(4),
+            Self::Bcd => binary::bcd_bytes(spec, input),
+            _ => 0,
+        };
+        input.len() < needed
+    }
+
     /// The value at the start of `input`, and how many bytes it takes.
     pub fn scan<'a>(&mut self, spec: &Spec, input: &'a [u8], unix_seconds: i64) -> Option<(Value<'a>, usize)> {
         let integer = |(value, used)| (Value::Integer(value), used);

@@ -251,6 +251,7 @@ fn scan_one<'a>(format: &mut Format, input: &'a [u8], now: i64) -> Option<(Value
         Class::Text => Value::Text(b""),
         _ => Value::Integer(0),
     };
-    let scanned = converter.scan(&format.spec, input, now).or(format.has_default.then_some((zero, 0)));
+    let has_default = format.has_default && !converter.is_cut_short(&format.spec, input);
+    let scanned = converter.scan(&format.spec, input, now).or(has_default.then_some((zero, 0)));
     scanned.filter(|&(_, used)| !format.has_exact_width || used == format.spec.width)
 }

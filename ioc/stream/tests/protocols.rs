@@ -117,6 +117,8 @@ fn input_follows_its_flags() {
         ("%D", b"\x1a"),
         ("%/^b/", b"ab"),
         ("a%<sum>", b"ab"),
+        ("%?4D%*s", b"U"),
+        ("%?2r%*s", b"U"),
         ("%T(%F)", b"2023-02-29"),
     ];
     for &(format, input) in mismatches {

@@ -494,7 +494,7 @@ fn load_integer(value: impl Into<i64>, slot: &mut Slot) -> bool {
 
 /// An unsigned format shows a negative number's 32 bits.
 fn load_32_bits(value: i32, slot: &mut Slot) -> bool {
-    load_word(value.cast_unsigned(), slot)
+    if slot.class == Class::Unsigned { load_integer(value.cast_unsigned(), slot) } else { load_integer(value, slot) }
 }
 
 fn load_word(word: u32, slot: &mut Slot) -> bool {

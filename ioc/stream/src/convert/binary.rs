@@ -65,15 +65,23 @@ pub fn print_bcd(spec: &Spec, value: i64, out: &mut Buffer) -> fmt::Result {
 
 /// It ends early at a byte that is not two digits.
 pub fn scan_bcd(spec: &Spec, input: &[u8]) -> Option<(i64, usize)> {
-    let field = input.get(..spec.width.max(1))?;
-    let sign_at = spec.plus.then_some(if spec.alternate { field.len() - 1 } else { 0 });
-    let is_digits = |&(at, byte): &(usize, &u8)| byte & 0xf < 10 && (byte >> 4 < 10 || Some(at) == sign_at);
-    let used = field.iter().enumerate().take_while(is_digits).count();
-    let has_sign = sign_at.is_some_and(|at| at < used);
-    let mut halves = most_significant_first(spec, &field[..used]).flat_map(|byte| [byte >> 4, byte & 0xf]);
+    let used = bcd_bytes(spec, input);
+    let has_sign = bcd_sign_at(spec).is_some_and(|at| at < used);
+    let mut halves = most_significant_first(spec, input.get(..used)?).flat_map(|byte| [byte >> 4, byte & 0xf]);
     let is_negative = has_sign && halves.next()? != 0;
     let value = halves.try_fold(0i64, |value, digit| value.checked_mul(10)?.checked_add(digit.into()))?;
     (used > 0).then_some((if is_negative { -value } else { value }, used))
+}
+
+/// How many bytes the number takes, which is more than `input` has if that ends first.
+pub fn bcd_bytes(spec: &Spec, input: &[u8]) -> usize {
+    let (width, sign_at) = (spec.width.max(1), bcd_sign_at(spec));
+    let is_digits = |at, byte: u8| byte & 0xf < 10 && (byte >> 4 < 10 || Some(at) == sign_at);
+    input.iter().take(width).enumerate().position(|(at, &byte)| !is_digits(at, byte)).unwrap_or(width)
+}
+
+fn bcd_sign_at(spec: &Spec) -> Option<usize> {
+    spec.plus.then_some(if spec.alternate { spec.width.max(1) - 1 } else { 0 })
 }
 
 fn extension(spec: &Spec, top_byte: u8) -> u8 {
