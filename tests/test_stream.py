@@ -207,6 +207,14 @@ def test_a_time_comes_from_the_device_without_tse_and_goes_to_it_fresh(ioc):
     assert_no_allocations(running)
 
 
+def test_a_time_that_init_reads_stays(ioc):
+    device = Device({"t": b"1000000000.5 7\n"})
+    protocols = 'set { out "%f"; @init { out "t"; in "%(TIME)f %f"; } } show { out "%(r.TIME).1f"; }'
+    running = start(ioc, device.port, protocols, record("ao", "r", "set"), record("bi", "show", "show"))
+    assert (value(running, "r"), process(running, "show")) == (7, "NO_ALARM")
+    eventually(lambda: device.heard == ["t", "1000000000.5"])
+
+
 @pytest.mark.parametrize("kind", ["ao", "bo", "mbbo", "mbboDirect", "longout", "int64out", "stringout", "lso", "aao"])
 def test_after_a_failed_init_nothing_is_sent_until_the_record_is_given_a_value(ioc, kind):
     device = Device()

@@ -115,13 +115,19 @@ impl Cycle {
 
     /// Shows what the record's device has read into it outside a processing, as when an output follows its hardware.
     pub fn refresh(&mut self, reading: Result<Transfer, Failed>) {
+        self.record.set_time(self.now());
+        self.refresh_as_stamped(reading);
+    }
+
+    /// The same, with the time stamp that the record has.
+    #[doc(hidden)]
+    pub fn refresh_as_stamped(&mut self, reading: Result<Transfer, Failed>) {
         if reading.is_ok() {
             self.record.udf.set(false);
         }
         if let Some(stage) = self.record.held_stage() {
             stage.raise_alarm(self);
         }
-        self.record.set_time(self.now());
         self.record.body.refresh(reading.ok(), self);
     }
 

@@ -279,7 +279,10 @@ impl Session {
         self.state.lock().has_start_value |= is_init && (outcome.is_ok() || self.has_value());
         match (job, outcome, transfer) {
             (Job::Init, ..) if !is_free => {}
-            (Job::Init | Job::Process(Routine::Init), Ok(()), Some(transfer)) => cycle.refresh(Ok(transfer)),
+            (_, Ok(()), Some(transfer)) if is_init && cycle.wants_device_time() => {
+                cycle.refresh_as_stamped(Ok(transfer));
+            }
+            (_, Ok(()), Some(transfer)) if is_init => cycle.refresh(Ok(transfer)),
             (Job::Init, Err(fault), _) => {
                 let has_no_value = self.record.udf.get() || self.record.stat.get() == Status::Udf;
                 let failed = if has_no_value {
