@@ -86,6 +86,18 @@ assert epics.caput('wave', range(100000), wait=True) == 1 and list(epics.caget('
 """)
 
 
+def test_a_count_above_the_capacity_is_padded_up_to_a_limit(ioc):
+    client = Bare(
+        ioc({"main.db": "record(waveform, w) { field(FTVL, DOUBLE) field(NELM, 2) field(INP, [1, 2]) }"}), "w"
+    )
+    for command, mask in (GET, b""), (SUBSCRIBE, bytes(12) + b"\0\1"):
+        client.socket.sendall(message(command, mask, DOUBLE, 4))
+        assert struct.unpack(">4d", client.next(command)[2]) == (1, 2, 0, 0)
+    client.socket.sendall(message(GET, b"", DOUBLE, (2 << 20) + 1))
+    assert b"count is not valid" in client.next(ERROR)[2]
+    assert client.get() == 1
+
+
 def test_caproto_reads_and_writes(ioc):
     ioc(DATABASE).client("""
 from caproto.sync.client import read, write

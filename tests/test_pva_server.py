@@ -103,9 +103,25 @@ def test_every_record_type_has_the_structure_the_values_and_the_updates_that_pvx
 
 def test_other_fields_and_filters_appear_as_in_pvxs(pva):
     names = "ai.SCAN ai.DESC ai.NAME ai.INP ai.RVAL ai.UDF ai.EGU$ ai.HIGH calc.CALC subArray.INP mbbi.ZRVL words"
-    names = [*names.split(), "four.[1:2]", "four.[2]", "four.{arr:{s:0,i:2}}"]
+    names = [*names.split(), "subArray.INP$", "four.[1:2]", "four.[2]", "four.{arr:{s:0,i:2}}"]
     ours, theirs = pva(EVERY_TYPE), pva(EVERY_TYPE, base=True)
     assert differences(*({name: described(each.pva.get(name)) for name in names} for each in (ours, theirs))) == []
+
+
+def test_a_record_sends_only_the_limits_that_it_has(pva):
+    def sent(server, name):
+        marked = server.pva.get(name).changedSet(expand=True)
+        return sorted(field for field in marked if "limit" in field.lower() or field == "display.units")
+
+    names = [*TYPES, "ai.PHAS", "bi.RVAL", "waveform.NELM", "seq.DO0", "aSub.NOA"]
+    ours, theirs = pva(EVERY_TYPE), pva(EVERY_TYPE, base=True)
+    assert differences(*({name: sent(each, name) for name in names} for each in (ours, theirs))) == []
+
+
+def test_a_link_named_with_a_dollar_takes_a_string(pva):
+    server = pva("record(ao, a) {} record(ao, b) {}")
+    server.pva.put("a.OUT$", "b PP")
+    assert value(server, "a.OUT") == "b PP NMS"
 
 
 def test_an_update_marks_the_fields_that_pvxs_marks(pva):

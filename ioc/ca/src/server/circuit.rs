@@ -412,7 +412,7 @@ impl Circuit {
     fn admit(&mut self, sid: u32, reading: Reading, request: Header, shared: &Shared) -> Result<bool, Fault> {
         let &Attached { cid, capacity, .. } = self.attached(sid)?;
         let bytes = reading.dbr_type.size(if reading.count == 0 { capacity } else { reading.count });
-        let status = if reading.count > capacity.max(1) {
+        let status = if reading.count > capacity && bytes > limits::PADDED_BYTES {
             Status::BAD_COUNT
         } else if bytes > shared.largest_value as u64 {
             Status::TOO_LARGE

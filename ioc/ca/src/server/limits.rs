@@ -8,6 +8,8 @@ pub const PER_CLIENT: usize = 500_000;
 pub const IN_ALL: usize = 4_000_000;
 /// One value in either direction. A put is also limited to what the client's largest channel could hold as text.
 pub const MESSAGE_BYTES: usize = 1 << 30;
+/// A value that is padded with zeros, because its client asks for more elements than the field can hold.
+pub const PADDED_BYTES: u64 = 16 << 20;
 /// A user's or a host's name.
 pub const NAME_BYTES: usize = 512;
 /// Put-callbacks of one client that wait for processing to end.

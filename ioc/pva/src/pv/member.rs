@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use rtioc_ca::shared::Target;
-use rtioc_db::{Channel, Database, FieldType, OwnedValues, PutData};
+use rtioc_db::{Channel, Database, FieldType, Metadata, OwnedValues, PutData, Shape};
 
+use super::layout::Item;
 use crate::codec::{Scalar, Type, Value};
 
 pub const STYLES: [&str; 7] = ["Default", "String", "Binary", "Decimal", "Hex", "Exponential", "Engineering"];
@@ -24,8 +25,10 @@ pub struct Member {
     pub(super) style: u32,
     /// The bits of the nanoseconds that `Q:time:tag` moves to the user tag.
     pub(super) tag_mask: u32,
-    /// Otherwise its alarm limits are zero, as PVXS has them, and not NaN.
+    /// Otherwise its alarm limits are not sent, as in PVXS. A client shows that there are none, and not zeros.
     pub(super) has_alarm_limits: bool,
+    /// Likewise for its units, and its display and control limits.
+    pub(super) has_ranges: bool,
     pub(super) tag: Option<Channel>,
     pub(super) description: Option<Channel>,
 }
@@ -59,13 +62,19 @@ impl Member {
         let info = |key| db.info(channel.record()).iter().find(|(name, _)| name == key).map(|(_, text)| text.as_str());
         let style = info("Q:form").filter(|_| channel.field().is_value());
         let tag_bits = info("Q:time:tag").and_then(|text| text.strip_prefix("nsec:lsb:")?.parse::<u32>().ok());
-        let whole = channel.characters().filter(|_| channel.field_type() == FieldType::String);
+        // As in PVXS, `$` turns a string into characters, but leaves a link a string.
+        let is_link = matches!(channel.field().shape, Shape::Link(_));
+        let whole = channel.characters().filter(|_| is_link || channel.field_type() == FieldType::String);
         target.channel = whole.unwrap_or(channel);
         let form = match target.shape() {
             (FieldType::Char, capacity) if whole.is_some() || capacity > 1 && style == Some("String") => Form::LongText,
             (field_type, 1) => Form::Scalar(field_type),
             (field_type, _) => Form::Array(field_type),
         };
+        // What a record type describes shows in its fields; a site's own type may describe more.
+        let has = |field| channel.sibling(field).is_some();
+        let follows_links = matches!(channel.record().kind().name, "aSub" | "seq");
+        let Metadata { units, display, control, alarm, .. } = channel.metadata();
         Self {
             target,
             form,
@@ -75,7 +84,8 @@ impl Member {
             triggers: vec![0],
             style: STYLES.iter().position(|&name| Some(name) == style).unwrap_or(0) as u32,
             tag_mask: tag_bits.map_or(0, |bits| (1 << bits.min(30)) - 1),
-            has_alarm_limits: !channel.field().is_value() || channel.sibling("HIHI").is_some(),
+            has_alarm_limits: has("HIHI") || follows_links || !(alarm.high.is_nan() && alarm.low.is_nan()),
+            has_ranges: has("EGU") || has("PREC") || (units, display, control) != Default::default(),
             tag: channel.sibling("UTAG"),
             description: channel.sibling("DESC$"),
         }
@@ -101,6 +111,15 @@ impl Member {
                 Some(PutData::Values(Arc::unwrap_or_clone(elements)))
             }
         })
+    }
+
+    /// Whether the record has nothing to say of this item.
+    pub(super) fn lacks(&self, item: &Item) -> bool {
+        match item {
+            Item::Limit(4..) => !self.has_alarm_limits,
+            Item::Limit(_) | Item::Units | Item::Precision => !self.has_ranges,
+            _ => false,
+        }
     }
 
     /// The most bytes that its value takes in a message.

@@ -2,12 +2,26 @@
 
 use rtioc_db::{ConvertError, Element, Event, FieldType, Metadata, ShortText, Stamp, Status, TimeStamp, Values};
 
-use super::layout::Item;
+use super::layout::{Item, Leaf};
 use super::member::STYLES;
 use super::{Changes, Form, Member, Pv, Reading};
-use crate::codec::{BitSet, Writer};
+use crate::codec::{BitSet, Type, Writer};
 
 impl Pv {
+    /// The fields to send for a request's `field` structure.
+    pub fn select(&self, wanted: Option<&Type>) -> Result<BitSet, String> {
+        let selected = self.layout.select(wanted)?;
+        let is_said = |leaf: &&Leaf| !self.members.get(leaf.member).is_some_and(|member| member.lacks(&leaf.item));
+        Ok(self
+            .layout
+            .leaves
+            .iter()
+            .filter(is_said)
+            .map(|leaf| leaf.bit)
+            .filter(|&bit| selected.contains(bit))
+            .collect())
+    }
+
     /// Sets `marked` to the selected fields that `changes` touches.
     #[inline]
     pub fn mark(&self, changes: &Changes, selected: &BitSet, marked: &mut BitSet) {
@@ -84,6 +98,7 @@ impl Source<'_> {
             Item::Precision => _ = out.u32(i32::from(self.metadata().precision).cast_unsigned()),
             Item::Style => _ = out.u32(member.style),
             Item::Styles => _ = out.texts(STYLES.iter()),
+            // An array of structures is sent whole.
             Item::Limit(4..) if !member.has_alarm_limits => limit(0.0, member.form.element(), out),
             Item::Limit(index) => {
                 let Metadata { display, control, warning, alarm, .. } = self.metadata();

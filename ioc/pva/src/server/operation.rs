@@ -97,7 +97,7 @@ impl Operation {
         if command == command::PROCESS {
             (options.process, options.blocks) = (Some(true), true);
         }
-        let selected = pv.layout.select(request.0.locate("field").map(|(_, wanted)| wanted))?;
+        let selected = pv.select(request.0.locate("field").map(|(_, wanted)| wanted))?;
         let monitor = (command == command::MONITOR)
             .then(|| Monitor::new(options.mask, options.queue_size, options.pipelines.then_some(window)));
         Ok(Self {
