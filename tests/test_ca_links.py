@@ -113,11 +113,31 @@ def test_links_that_scan_threads_use_never_allocate(ioc):
     scanned = """
         record(calcout, ramp) { field(SCAN, ".1 second") field(INPA, level) field(CALC, "A+1") field(OUT, level) }
         record(stringin, text) { field(SCAN, ".1 second") field(INP, level) }
-        record(aao, sender) { field(SCAN, ".1 second") field(FTVL, DOUBLE) field(NELM, 9) field(OUT, wave) }
-        record(waveform, part) { field(SCAN, ".1 second") field(FTVL, LONG) field(NELM, 2) field(INP, "sender.[1:2]") }"""
+        record(aao, sender) { field(SCAN, ".1 second") field(FTVL, DOUBLE) field(NELM, 19) field(OUT, wave) }
+        record(waveform, part) { field(SCAN, ".1 second") field(FTVL, LONG) field(NELM, 2) field(INP, "sender.[1:2]") }
+        record(waveform, odd) { field(SCAN, ".1 second") field(FTVL, LONG) field(NELM, 9) field(INP, "sender.[-7:2:6]") }"""
     ours = ioc({"main.db": scanned}, env=linked_to(base))
     ours.shell('dbpf sender "[1,2,3,4,5,6,7]"')
     until(base, "dbgf level.SEVR", '"MINOR"')
     until(base, "dbgf wave.NORD", "5 = 0x5")
     until(ours, "dbgf part.NORD", "2 = 0x2")
+    until(ours, "dbgf odd.NORD", "4 = 0x4")
     assert ours.shell("rtAllocationsShow").startswith("0 ")
+
+
+def test_text_that_is_no_number_raises_an_alarm_and_writes_nothing(ioc):
+    base = ioc({"main.db": SOURCES}, base=True)
+    ours = ioc({"main.db": "record(stringout, typed) { field(OUT, level) }"}, env=linked_to(base))
+    until(ours, "dbcar", " 0 not connected.")
+    ours.shell("dbpf typed high")
+    until(ours, "dbgf typed.SEVR", '"INVALID"')
+    until(base, "dbgf level", " 4")
+    ours.shell("dbpf typed 2.5")
+    until(ours, "dbgf typed.SEVR", '"NO_ALARM"')
+    until(base, "dbgf level", " 2.5")
+
+
+def test_a_link_within_the_ioc_keeps_all_64_bits(ioc):
+    ours = ioc({"main.db": 'record(int64out, wide) {} record(stringin, copy) { field(INP, "wide CP") }'})
+    ours.shell(f"dbpf wide {2**62 + 1}")
+    until(ours, "dbgf copy", f'"{2**62 + 1}"')

@@ -1,10 +1,14 @@
 """`{pva: ...}` links, to and from Base with PVXS."""
 
 import re
+import time
 
 import pytest
+from p4p.nt import NTScalar
+from p4p.server import Server
+from p4p.server.thread import SharedPV
 
-from conftest import free_port
+from conftest import LOOPBACK, free_port
 from probes import eventually, value
 from pva_clients import pva_fixture  # noqa: F401
 
@@ -140,6 +144,44 @@ def test_sevr_and_time_bring_the_alarm_and_the_stamp(pva):
     shows(own, "undefined.UDF", 0)
     assert value(own, "undefined.SEVR") == "INVALID"
     assert own.pva.get("timed").timeStamp.todict() == target.pva.get("level").timeStamp.todict()
+
+
+@pytest.mark.parametrize("base", [False, True], ids=["ours", "base"])
+def test_the_message_and_the_tag_cross_and_a_lost_link_gives_the_present_time(pva, base):
+    stamp = {"secondsPastEpoch": 1_500_000_000, "userTag": 77}
+    alarm = {"severity": 1, "message": "too warm"}
+    served = {
+        "remote": SharedPV(nt=NTScalar("d"), initial={"value": 1.5, "timeStamp": stamp, "alarm": alarm}),
+        "flag": SharedPV(nt=NTScalar("?"), initial=True),
+    }
+    database = link(
+        "ai", "copy", '{pv: "remote", proc: "CP", sevr: "MS", time: true}', "field(TSE, -2) field(FLNK, next)"
+    )
+    database += link("stringin", "truth", '{pv: "flag", proc: "CP"}') + "record(ai, next) { field(TSEL, copy.TIME) }"
+    udp = free_port()
+    ports = {"EPICS_PVAS_SERVER_PORT": str(free_port()), "EPICS_PVAS_BROADCAST_PORT": str(udp)}
+    with Server([served], conf={**LOOPBACK, **ports}, useenv=False):
+        own = pva(database, base=base, env={"EPICS_PVA_ADDR_LIST": f"127.0.0.1:{udp}"})
+        shows(own, "copy.AMSG", "too warm")
+        shows(own, "truth", "true")
+        for name in "copy", "next":
+            eventually(lambda name=name: stamp.items() <= own.pva.get(name).timeStamp.todict().items())
+    shows(own, "copy.SEVR", "INVALID")
+    assert own.pva.get("copy").timeStamp.secondsPastEpoch == pytest.approx(time.time(), abs=60)
+
+
+def test_text_that_the_target_cannot_take_raises_an_alarm(pva):
+    own, target = linked(pva, link("stringout", "typed", '"level"') + link("stringout", "chosen", '"mode"'))
+    connected(own)
+    for name, text, severity in (
+        ("typed", "high", "INVALID"),
+        ("chosen", "odd", "INVALID"),
+        ("chosen", "on", "NO_ALARM"),
+    ):
+        own.shell(f"dbpf {name} {text}")
+        assert value(own, f"{name}.SEVR") == severity
+    shows(target, "mode", "on")
+    assert value(target, "level") == 4
 
 
 @pytest.mark.parametrize("more", ["always: true", "always: false", "atomic: true"])

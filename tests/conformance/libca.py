@@ -4,12 +4,14 @@ import ctypes as c
 import struct
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
-from epicscorelibs import path
+import epicscorelibs
 
-c.CDLL(path.get_lib("Com"), mode=c.RTLD_GLOBAL)
-lib = c.CDLL(path.get_lib("ca"))
+# Not by `epicscorelibs.path`, which takes longer to import than most cases take to play.
+BASE_FOLDER = Path(epicscorelibs.__file__).parent
+lib = c.CDLL(str(next((BASE_FOLDER / "lib").glob("libca.so.*"))))
 
 PLAIN = ["string", "short", "float", "enum", "char", "long", "double"]
 TYPES = [prefix + name for prefix in ("", "sts_", "time_", "gr_", "ctrl_") for name in PLAIN]

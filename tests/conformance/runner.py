@@ -24,8 +24,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from epicscorelibs import path as base_path
-
 import libca
 from libca import lib
 
@@ -34,6 +32,9 @@ BASE = Path(sys.executable).parent / "base-ioc"
 LOOPBACK = dict(re.findall(r"(EPICS_\w+)=(\S+)", (HERE.parent / "loopback.env").read_text()))
 QUIET_S = float(os.environ.get("QUIET_S", "0.04"))
 PATIENCE_S = 5
+# How many ports Channel Access may use. As many below them are for pvAccess.
+PORTS = 1000
+BROKEN = re.compile(r"!\((the IOC|the shell|no answer|no completion)")
 EMPTY = {"0", '""'}
 
 Channel = ctypes.c_void_p
@@ -43,7 +44,7 @@ Handler = Callable[[libca.Event], None]
 @functools.cache
 def fields_of(record_type: str) -> list[str]:
     """The fields that Base declares and a client can read, less addresses, times and alarm messages."""
-    folder = Path(base_path.base_path) / "dbd"
+    folder = libca.BASE_FOLDER / "dbd"
     text = (folder / "dbCommon.dbd").read_text() + (folder / f"{record_type}Record.dbd").read_text()
     declared = dict(re.findall(r"field\((\w+),\s*(\w+)\)", text))
     return [
@@ -253,7 +254,7 @@ class Session:
 
 def claim_port() -> int:
     """A port that no other run of this script holds; the lock lasts as long as this process."""
-    for port in range(21000, 22000):
+    for port in range(21000, 21000 + PORTS):
         lock = os.open(f"{tempfile.gettempdir()}/conformance-{os.getuid()}-{port}.lock", os.O_CREAT | os.O_RDWR)
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -269,7 +270,11 @@ def play(case: Path, ioc: Path) -> str:
     files = dict(re.findall(r"^--- (\S+)\n(.*?)(?=^--- |\Z)", head, re.S | re.M))
     options = files.pop("options", "").split()
     files.setdefault("st.cmd", 'dbLoadRecords("main.db")\niocInit\n')
-    os.environ.update(LOOPBACK, EPICS_CA_SERVER_PORT=str(claim_port()), EPICS_CA_MAX_ARRAY_BYTES="1000000")
+    if ioc == BASE and re.search(r"\{\s*\"?pva\b", head):
+        options.insert(0, "-p")
+    port = claim_port()
+    os.environ.update(LOOPBACK, EPICS_CA_SERVER_PORT=str(port), EPICS_CA_MAX_ARRAY_BYTES="1000000")
+    os.environ.update(EPICS_PVA_SERVER_PORT=str(port - PORTS), EPICS_PVA_BROADCAST_PORT=str(port - PORTS))
     with tempfile.TemporaryDirectory() as folder:
         for name, text in files.items():
             Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
@@ -289,6 +294,8 @@ def play(case: Path, ioc: Path) -> str:
                     lines += ["> " + answer for answer in session._step(line)]
                 if session.ioc.poll() is not None:
                     lines.append("> !(the IOC died)")
+                    break
+                if ioc == BASE and BROKEN.search("".join(lines)):  # each further step would wait as long
                     break
             return head + "--- steps\n" + "".join(line + "\n" for line in lines)
         finally:
@@ -310,7 +317,7 @@ def play_apart(case: Path, ioc: Path, quiet: float = QUIET_S) -> tuple[str, str]
 
 def record(case: Path) -> str:
     (first, console), (second, _) = play_apart(case, BASE), play_apart(case, BASE, 3 * QUIET_S)
-    if not first or re.search(r"!\((the IOC|the shell|no answer|no completion)", first):
+    if not first or BROKEN.search(first):
         return f"{case}: the case is malformed, or Base cannot run it\n{console[-1500:]}"
     if first != second:
         return f"{case}: Base answers differently on two runs\n{diff(first, second)}"

@@ -63,7 +63,7 @@ impl LinkProvider for Links {
         let LinkRequest { db, record, field, direction, name, process, .. } = request;
         match (resolve(db, name)?, process) {
             (Some(target), Process::Npp | Process::Pp) if direction == Direction::In => {
-                direct::open(target, process == Process::Pp)
+                direct::open(&self.0, target, process == Process::Pp)
             }
             (Some(_), Process::Npp | Process::Pp) => Err("a filter does nothing on this kind of link".into()),
             (target, _) => {

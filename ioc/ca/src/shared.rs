@@ -1,8 +1,10 @@
-//! What the pvAccess crate has in common with this one: a server's I/O, the hub of links, access security and filters.
+//! What the pvAccess crate has in common with this one: a server's I/O, the hub of links and their conversion, access
+//! security and filters.
 //!
 //! It is no promise to anyone else.
 
 mod complaints;
+mod conversion;
 pub mod descriptors;
 mod guard;
 mod hub;
@@ -14,6 +16,7 @@ mod service;
 mod sockets;
 
 pub use complaints::Complaints;
+pub use conversion::Conversion;
 pub use guard::{Guard, audit_line, log_audit};
 pub use hub::{Hub, report_links};
 pub use output::{Output, Spare};

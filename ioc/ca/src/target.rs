@@ -68,14 +68,35 @@ impl Target {
         }
     }
 
-    /// Passes the field's elements through the filters.
-    pub fn reshape(&self, values: Values<'_>, stamp: Stamp, use_it: &mut dyn FnMut(Values<'_>, Stamp)) {
-        self.apply(self.shapes(), self.channel.capacity(), values, stamp, use_it);
+    /// The same field, with its [present type](Channel::refreshed).
+    pub fn refreshed(&self) -> Self {
+        Self { channel: self.channel.refreshed(), filters: self.filters.clone() }
     }
 
-    /// Whether [`reshape`](Self::reshape) never allocates.
-    pub fn shapes_in_place(&self) -> bool {
-        self.shapes().iter().all(|shape| shape.is_in_place(self.is_characters()))
+    /// Passes the field's elements through the filters. `rooms` is empty, or else is from [`rooms`](Self::rooms).
+    pub fn reshape(
+        &self,
+        values: Values<'_>,
+        stamp: Stamp,
+        rooms: &mut [OwnedValues],
+        use_it: &mut dyn FnMut(Values<'_>, Stamp),
+    ) {
+        self.apply(self.shapes(), self.channel.capacity(), (values, stamp), rooms, use_it);
+    }
+
+    /// Room for each filter's output, with which [`reshape`](Self::reshape) needs to allocate none.
+    pub fn rooms(&self) -> Vec<OwnedValues> {
+        let mut output = (self.channel.field_type(), self.channel.capacity());
+        let room = |shape: &Shape| {
+            output = shape.longest_output(output);
+            resident(output.0, if shape.copies(self.is_characters()) { output.1 } else { 0 })
+        };
+        self.shapes().iter().map(room).collect()
+    }
+
+    /// Whether [`reshape`](Self::reshape) allocates even so.
+    pub fn allocates(&self) -> bool {
+        self.shapes().iter().any(|shape| shape.allocates())
     }
 
     fn is_characters(&self) -> bool {
@@ -112,7 +133,7 @@ impl Target {
         let first_type = if (own, as_type) == (FieldType::Enum, FieldType::String) { as_type } else { own };
         let mut outcome = Ok(());
         self.read_field(event, first_type, usize::MAX, |values, stamp| {
-            self.reshape(values, stamp, &mut |values, stamp| {
+            self.reshape(values, stamp, &mut [], &mut |values, stamp| {
                 let values = values.window(0, max);
                 if values.field_type() == as_type {
                     return use_it(values, stamp);
@@ -130,21 +151,30 @@ impl Target {
         &self,
         shapes: &[Shape],
         capacity: usize,
-        values: Values<'_>,
-        stamp: Stamp,
+        (values, stamp): (Values<'_>, Stamp),
+        rooms: &mut [OwnedValues],
         last: &mut dyn FnMut(Values<'_>, Stamp),
     ) {
-        match shapes {
-            [] => last(values, stamp),
-            // As in Base, a range leaves a scalar alone.
-            [Shape::Range { .. }, rest @ ..] if capacity <= 1 => self.apply(rest, capacity, values, stamp, last),
-            [shape, rest @ ..] => {
-                let is_text = values.field_type() == FieldType::Char && self.is_characters();
-                let (_, capacity) = shape.output((values.field_type(), capacity));
-                shape.apply(values, stamp, is_text, &mut |values, stamp| {
-                    self.apply(rest, capacity, values, stamp, last)
-                });
-            }
+        let [shape, rest @ ..] = shapes else { return last(values, stamp) };
+        let mut unprepared = OwnedValues::Char(Vec::new());
+        let (room, rooms) = rooms.split_first_mut().unwrap_or((&mut unprepared, &mut []));
+        // As in Base, a range leaves a scalar alone.
+        if capacity <= 1 && matches!(shape, Shape::Range { .. }) {
+            return self.apply(rest, capacity, (values, stamp), rooms, last);
         }
+        let is_text = values.field_type() == FieldType::Char && self.is_characters();
+        let (_, capacity) = shape.output((values.field_type(), capacity));
+        shape.apply((values, stamp), is_text, room, &mut |values, stamp| {
+            self.apply(rest, capacity, (values, stamp), rooms, last);
+        });
     }
+}
+
+/// Room whose pages have been written, so that a scan thread does not fault on them.
+pub fn resident(field_type: FieldType, count: usize) -> OwnedValues {
+    let mut room = OwnedValues::new(field_type, count);
+    room.resized(0);
+    std::hint::black_box(&mut room).resized(count);
+    room.resized(0);
+    room
 }

@@ -59,6 +59,12 @@ impl Channel {
         Self { db, record, index, as_characters, field_type }
     }
 
+    /// The same field, with its present type. A link is opened before an array has its FTVL, or an mbbo its states.
+    #[doc(hidden)]
+    pub fn refreshed(&self) -> Self {
+        Self::new(self.db, self.record, self.index, self.as_characters)
+    }
+
     /// The record.
     pub fn record(&self) -> &'static Record {
         self.record

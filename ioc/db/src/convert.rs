@@ -1,12 +1,16 @@
 //! Conversion between field types. Nothing here allocates.
 
 use rtioc_syntax::number::{self, NumberError, Radix};
+use rtioc_syntax::printf::Spec;
 
 use crate::menus::FieldType;
 use crate::value::{Element, ShortText, Values, ValuesMut};
 
 /// Digits after the point, where a record has no PREC.
 pub(crate) const DEFAULT_PRECISION: u16 = 6;
+/// In place of a precision: six significant digits, as `%g` gives.
+#[doc(hidden)]
+pub const SIGNIFICANT_DIGITS: u16 = 1 << 15;
 
 /// Why a value cannot be had in the type that was asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -83,7 +87,10 @@ pub(crate) fn with_bits<R>(bits: u64, field_type: FieldType, use_it: impl FnOnce
 
 pub(crate) fn format_f64(value: f64, precision: u16) -> ShortText {
     let mut text = ShortText::default();
-    let _never_fails = number::write_f64(value, precision, &mut text);
+    let _never_fails = match precision {
+        SIGNIFICANT_DIGITS => Spec { conversion: b'g', ..Spec::default() }.write_f64(value, &mut text),
+        _ => number::write_f64(value, precision, &mut text),
+    };
     text
 }
 
@@ -188,6 +195,9 @@ impl Target for ShortText {
     }
 
     fn from_float(value: f32, precision: u16) -> Self {
+        if precision == SIGNIFICANT_DIGITS {
+            return format_f64(value.into(), precision);
+        }
         let mut text = Self::default();
         let _never_fails = number::write_f32(value, precision, &mut text);
         text

@@ -35,6 +35,8 @@ mod together;
 mod value;
 
 pub use channel::{Channel, Stamp};
+#[doc(hidden)]
+pub use convert::SIGNIFICANT_DIGITS;
 pub use convert::{ConvertError, convert};
 pub use database::{Database, RunState};
 pub use device::{Device, DeviceSupport, Failed, Transfer};

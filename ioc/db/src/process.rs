@@ -384,12 +384,14 @@ impl Cycle {
 
     fn is_disabled(&mut self) -> bool {
         let (record, conditions) = (self.record, self.record.conditions.or_defaults());
-        let _alarm_is_raised = self.read_into(&conditions.sdis, &conditions.disa);
+        let reading = self.read_into(&conditions.sdis, &conditions.disa);
         let is_held = record.is_held();
         if conditions.disa.get() != conditions.disv.get() && !is_held {
             return false;
         }
         self.trace(Trace::Disabled);
+        // As in Base, a PP link hears that SDIS failed only if the record then stays disabled.
+        record.has_failed.set(reading.is_err());
         if is_held {
             // Whoever holds it shows that.
             self.forget_new_alarm();

@@ -123,6 +123,18 @@ macro_rules! values {
                 match self { $(Self::$variant(slice) => OwnedValues::$variant(slice.iter().step_by(step).copied().collect()),)* }
             }
 
+            /// Likewise into `room`. Allocates only if that is of another type, or has never been as long.
+            #[doc(hidden)]
+            pub fn every_into(self, step: usize, room: &mut OwnedValues) {
+                match (self, room) {
+                    $((Self::$variant(slice), OwnedValues::$variant(vec)) => {
+                        vec.clear();
+                        vec.extend(slice.iter().step_by(step));
+                    })*
+                    (_, room) => *room = self.every(step),
+                }
+            }
+
             /// A copy.
             pub fn to_owned(self) -> OwnedValues {
                 match self { $(Self::$variant(slice) => OwnedValues::$variant(slice.to_vec()),)* }
@@ -158,7 +170,8 @@ macro_rules! values {
             }
 
             /// Lends room for one element, on the stack.
-            pub(crate) fn with_one<R>(self, use_it: impl FnOnce(ValuesMut<'_>) -> R) -> R {
+            #[doc(hidden)]
+            pub fn with_one<R>(self, use_it: impl FnOnce(ValuesMut<'_>) -> R) -> R {
                 match self { $(Self::$variant => use_it(ValuesMut::$variant(&mut [Default::default()])),)* }
             }
         }
@@ -186,6 +199,13 @@ impl Values<'_> {
     /// Whether there are none.
     pub fn is_empty(self) -> bool {
         self.len() == 0
+    }
+
+    /// Whether an array of `to` refuses them. As in Base, an empty string is zero to a scalar, but no number there.
+    #[doc(hidden)]
+    pub fn lacks_a_number(self, to: FieldType) -> bool {
+        to != FieldType::String
+            && matches!(self, Self::String(all) if all.iter().any(|text| text.as_bytes().is_empty()))
     }
 
     /// Lends the elements' bytes as they lie in memory, in one or more pieces.

@@ -2,6 +2,7 @@
 
 mod channel;
 mod link;
+mod messages;
 mod network;
 mod session;
 mod settings;

@@ -1,6 +1,6 @@
 //! The filters that change a value: `arr` and `ts`.
 
-use rtioc_db::{Element, FieldType, ShortText, Stamp, TimeStamp, Values};
+use rtioc_db::{Element, FieldType, OwnedValues, ShortText, Stamp, TimeStamp, Values};
 use rtioc_rt::clock::wall_ns;
 use rtioc_syntax::number::{Radix, parse_i64};
 
@@ -69,28 +69,46 @@ impl Shape {
         }
     }
 
-    /// Whether [`apply`](Self::apply) never allocates.
-    pub fn is_in_place(self, is_text: bool) -> bool {
+    /// Likewise, but for an input that is not full too. Of a short one, a range such as `[-3:5]` picks more.
+    pub fn longest_output(self, (field_type, capacity): (FieldType, usize)) -> (FieldType, usize) {
         match self {
-            Self::Range { step, .. } => step == 1 && !is_text,
-            shape => !matches!(shape, Self::Time { form: TimeForm::Text(_), .. }),
+            Self::Range { start: start @ ..0, step, end: 0.. } => {
+                (field_type, capacity.min(start.unsigned_abs() as usize).div_ceil(step))
+            }
+            _ => self.output((field_type, capacity)),
         }
     }
 
+    /// Whether [`apply`](Self::apply) allocates, even with room for its output.
+    pub fn allocates(self) -> bool {
+        matches!(self, Self::Time { form: TimeForm::Text(_), .. })
+    }
+
+    /// Whether [`apply`](Self::apply) copies elements to its `room`.
+    pub fn copies(self, is_text: bool) -> bool {
+        matches!(self, Self::Range { step, .. } if step > 1 || is_text)
+    }
+
     /// Hands its output to `next`. `is_text` keeps a zero at the end of a range of characters.
-    pub fn apply(self, values: Values<'_>, stamp: Stamp, is_text: bool, next: &mut dyn FnMut(Values<'_>, Stamp)) {
+    pub fn apply(
+        self,
+        (values, stamp): (Values<'_>, Stamp),
+        is_text: bool,
+        room: &mut OwnedValues,
+        next: &mut dyn FnMut(Values<'_>, Stamp),
+    ) {
         match self {
             Self::Range { start, step, end } => {
                 let (first, length) = span(start, end, values.len());
                 let window = values.window(first, length);
-                if step == 1 && !is_text {
+                if !self.copies(is_text) {
                     return next(window, stamp);
                 }
-                let mut picked = window.every(step);
-                if let (true, rtioc_db::OwnedValues::Char(characters)) = (is_text, &mut picked) {
+                window.every_into(step, room);
+                if let (true, OwnedValues::Char(characters)) = (is_text, &mut *room) {
                     characters.last_mut().into_iter().for_each(|last| *last = 0);
                 }
-                next(picked.as_values(), stamp);
+                next(room.as_values(), stamp);
             }
             Self::Now => next(values, Stamp { time: TimeStamp::from_unix_ns(wall_ns()), ..stamp }),
             Self::Time { form, epoch } => {

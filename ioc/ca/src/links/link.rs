@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 
 use rtioc_db::{
     Cycle, Database, Direction, Element, FieldType, LinkFault, LinkSupport, Metadata, OwnedValues, Record, Severity,
-    ShortText, Stamp, TakeValues, TimeStamp, Values, convert,
+    ShortText, Stamp, TakeValues, TimeStamp, Values,
 };
 use rtioc_rt::completions::{Completions, Ticket};
 use rtioc_rt::triple_buffer::{AllHeld, TripleBuffer};
@@ -13,10 +13,8 @@ use rtioc_syntax::link::Process;
 
 use super::Hub;
 use super::worker::Order;
-use crate::target::Target;
-
-/// The digits after the point when a real becomes text. As in Base, neither end's PREC has a say.
-const PRECISION: u16 = 6;
+use crate::shared::Conversion;
+use crate::target::{Target, resident};
 
 /// A link to a process variable, here or elsewhere.
 pub struct Link {
@@ -56,19 +54,19 @@ pub(super) struct View {
 /// The latest put of an output link. Only the owner of the record's lock set writes it.
 pub(super) struct Slot {
     puts: TripleBuffer<Outgoing>,
-    most_numbers: usize,
-    most_texts: usize,
+    /// The most elements of a put.
+    most: usize,
     /// The count of the last put that the worker took.
     taken: AtomicU64,
     written: AtomicU64,
 }
 
-/// A put, in the target's type; except that text stays text, because only the target can parse a state's name.
+/// A put, in the target's type.
 #[derive(Clone)]
 pub(super) struct Outgoing {
-    numbers: OwnedValues,
-    texts: OwnedValues,
-    is_text: bool,
+    values: OwnedValues,
+    /// What goes instead when text is put to a state, since only the target knows all its names.
+    state_name: Option<ShortText>,
     count: u64,
     pub sequence: u64,
     pub ticket: Ticket,
@@ -102,7 +100,7 @@ impl Link {
         let view = self.view.shown();
         let (values, _) = view.value.as_deref().filter(|(_, stamp)| stamp.severity != Severity::Invalid)?;
         let (values, mut number) = (values.as_values(), [0.0]);
-        (!values.is_empty() && convert(values, f64::values_mut(&mut number), PRECISION).is_ok()).then_some(number[0])
+        (!values.is_empty() && Conversion::CA.write(values, f64::values_mut(&mut number)).is_ok()).then_some(number[0])
     }
 
     pub(super) fn record(&self) -> Option<&'static Record> {
@@ -140,23 +138,17 @@ impl Link {
     /// Room for what this link's record can write to a target of this shape.
     pub(super) fn make_slot(&self, (field_type, capacity): (FieldType, usize)) -> Option<Arc<Slot>> {
         let record = self.record().filter(|_| self.direction() != Direction::In)?;
-        let (mut most_numbers, mut most_texts) = (1, 1);
         let fields = record.kind().fields.iter().take_while(|_| capacity > 1);
-        for source in fields
+        let sources = fields
             .filter(|field| !matches!(field.shape, rtioc_db::Shape::Link(_)))
-            .filter_map(|field| self.db.channel_of(record, field.name))
-        {
-            let size = source.characters().unwrap_or(source).capacity().min(capacity);
-            most_numbers = most_numbers.max(size);
-            if source.field_type() == FieldType::String {
-                most_texts = most_texts.max(source.capacity().min(capacity));
-            }
-        }
+            .filter_map(|field| self.db.channel_of(record, field.name));
+        let most =
+            sources.map(|source| source.characters().unwrap_or(source).capacity().min(capacity)).fold(1, usize::max);
         let puts = TripleBuffer::new(|| {
-            let (numbers, texts) = (resident(field_type, most_numbers), resident(FieldType::String, most_texts));
-            Outgoing { numbers, texts, is_text: false, count: 0, sequence: 0, ticket: Ticket::default() }
+            let values = resident(field_type, most);
+            Outgoing { values, state_name: None, count: 0, sequence: 0, ticket: Ticket::default() }
         });
-        Some(Arc::new(Slot { puts, most_numbers, most_texts, taken: AtomicU64::new(0), written: AtomicU64::new(0) }))
+        Some(Arc::new(Slot { puts, most, taken: AtomicU64::new(0), written: AtomicU64::new(0) }))
     }
 
     /// A copy of the put in `slot`, unless it has been taken before.
@@ -185,11 +177,18 @@ impl Link {
     fn put(&self, values: Values<'_>, completes: bool) -> Result<(), LinkFault> {
         let view = self.view.shown();
         let slot = view.slot.as_ref().filter(|_| view.may_write).ok_or(LinkFault)?;
+        let shape = view.shape.ok_or(LinkFault)?;
+        if shape.1 > 1 && values.lacks_a_number(shape.0) {
+            return Err(LinkFault);
+        }
         let filled = slot.puts.write(|put| {
-            put.is_text = values.field_type() == FieldType::String;
-            let (room, most) =
-                if put.is_text { (&mut put.texts, slot.most_texts) } else { (&mut put.numbers, slot.most_numbers) };
-            convert(values, room.resized(values.len().min(most)), PRECISION).map_err(|_| AllHeld)?;
+            put.state_name = match (values, shape) {
+                (Values::String(&[name, ..]), (FieldType::Enum, 1)) => Some(name),
+                _ => None,
+            };
+            if put.state_name.is_none() {
+                Conversion::CA.write(values, put.values.resized(values.len().min(slot.most))).map_err(|_| AllHeld)?;
+            }
             (put.count, put.sequence) = (slot.written.fetch_add(1, Relaxed) + 1, self.hub.number_put());
             put.ticket = self.completions.write(completes);
             Ok(())
@@ -204,13 +203,11 @@ impl LinkSupport for Link {
     fn read(&self, _: &mut Cycle, wanted: FieldType, take: &mut TakeValues<'_>) -> Result<Stamp, LinkFault> {
         let view = self.view.shown();
         let (values, stamp) = view.value.as_deref().ok_or(LinkFault)?;
-        match (values.as_values(), wanted) {
-            (Values::Enum(&[state]), FieldType::String) => {
-                let name = view.states.get(usize::from(state)).or(view.spelled.as_deref()).copied();
-                take(Values::String(&[name.unwrap_or_else(|| ShortText::format(format_args!("{state}")))]), PRECISION)?;
-            }
-            (values, _) => take(values, PRECISION)?,
-        }
+        let name_of_state = || {
+            let Values::Enum(&[state]) = values.as_values() else { return None };
+            view.states.get(usize::from(state)).or(view.spelled.as_deref()).copied()
+        };
+        Conversion::CA.read(values.as_values(), name_of_state, wanted, take)?;
         Ok(*stamp)
     }
 
@@ -268,15 +265,6 @@ impl std::fmt::Display for Link {
 
 impl Outgoing {
     pub fn into_values(self) -> OwnedValues {
-        if self.is_text { self.texts } else { self.numbers }
+        self.state_name.map_or(self.values, |name| OwnedValues::String(vec![name]))
     }
-}
-
-/// Room whose pages have been written, so that a scan thread does not fault on them.
-fn resident(field_type: FieldType, count: usize) -> OwnedValues {
-    let mut room = OwnedValues::new(field_type, count);
-    room.resized(0);
-    std::hint::black_box(&mut room).resized(count);
-    room.resized(0);
-    room
 }

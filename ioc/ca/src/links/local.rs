@@ -102,7 +102,7 @@ impl Worker {
         let mut value = None;
         let _none_if_it_fails = local.target.read(Some(&event), local.target.shape().0, usize::MAX, |values, stamp| {
             local.version = stamp.version;
-            value = Some((values.to_owned(), stamp));
+            value = Some((as_over_network(values), stamp));
         });
         if let Some((OwnedValues::Enum(_), _)) = value {
             let name = |values: Values<'_>, _| if let Values::String(&[name]) = values { Some(name) } else { None };
@@ -110,5 +110,16 @@ impl Worker {
             link.change(|view| view.spelled = spelled.map(Arc::new));
         }
         self.set_value(key, value);
+    }
+}
+
+/// Channel Access carries a wide integer as a double, which shows when it becomes text. Here none loses digits to that.
+fn as_over_network(values: Values<'_>) -> OwnedValues {
+    const EXACT: u64 = 1 << f64::MANTISSA_DIGITS;
+    match values {
+        Values::ULong(&[whole]) => OwnedValues::Double(vec![whole.into()]),
+        Values::Int64(&[whole]) if whole.unsigned_abs() <= EXACT => OwnedValues::Double(vec![whole as f64]),
+        Values::UInt64(&[whole @ ..=EXACT]) => OwnedValues::Double(vec![whole as f64]),
+        _ => values.to_owned(),
     }
 }

@@ -12,11 +12,13 @@ use rtioc_syntax::link::Process;
 use slab::Slab;
 
 use super::Hub;
+use super::direct::Direct;
 use super::link::{Link, Outgoing, Owner, View};
 use super::local::Local;
 use crate::client::{ChannelId, Client};
 use crate::config::ClientConfig;
 use crate::shared::Complaints;
+use crate::target::Target;
 
 const RING_EVENTS: usize = 8192;
 /// How soon to look again at what could not be done: a put to a slow server, or processing while the IOC is paused.
@@ -26,6 +28,8 @@ const RETRY: Duration = Duration::from_millis(10);
 pub enum Order {
     Open(Arc<Link>),
     Close(Arc<Link>),
+    /// A database link with a filter was opened before the records were initialised.
+    Prepare(Arc<Direct>),
     /// Every link, with its server if it is connected.
     List(mpsc::Sender<Vec<(Arc<Link>, Option<String>)>>),
     /// A put to this IOC has ended, with the cause if it failed.
@@ -109,6 +113,7 @@ impl Worker {
             match order {
                 Order::Open(link) => self.open(link),
                 Order::Close(link) => self.key_of(&link).into_iter().for_each(|key| self.close(key)),
+                Order::Prepare(link) => link.prepare(),
                 Order::List(answer) => {
                     let all = self.entries.iter().map(|(_, entry)| (entry.link.clone(), self.server_of(entry)));
                     let _asker_left = answer.send(all.collect());
@@ -184,7 +189,7 @@ impl Worker {
         if link.is_inert() {
             self.complain(&link, "a forward link through Channel Access does nothing unless it names PROC");
         }
-        if let Some(target) = link.target.clone() {
+        if let Some(target) = link.target.as_ref().map(Target::refreshed) {
             self.open_local(link, target);
         } else {
             let id = self.client.open(&link.name);

@@ -102,12 +102,8 @@ impl CalcLink {
                     link.time_source = Some(usize::from(letter - b'A'));
                 }
                 ("out", out) if direction == Direction::Out => link.out = open(out, request)?,
-                ("args", Json::Array(arguments)) if arguments.len() <= VARIABLES => {
-                    arguments
-                        .iter()
-                        .enumerate()
-                        .try_for_each(|(index, argument)| link.add_argument(index, argument, request))?;
-                }
+                ("args", Json::Array(arguments)) => link.add_arguments(arguments, request)?,
+                ("args", only) => link.add_arguments(std::slice::from_ref(only), request)?,
                 _ => return Err(format!("a calc link cannot have this `{key}`")),
             }
         }
@@ -117,6 +113,13 @@ impl CalcLink {
             Direction::Forward => Err("a calc link cannot be a forward link".into()),
             _ => Ok(link),
         }
+    }
+
+    fn add_arguments(&mut self, arguments: &[Json], request: LinkRequest<'_>) -> Result<(), String> {
+        if arguments.len() > VARIABLES {
+            return Err(format!("a calc link has at most {VARIABLES} `args`"));
+        }
+        arguments.iter().enumerate().try_for_each(|(index, argument)| self.add_argument(index, argument, request))
     }
 
     fn add_argument(&mut self, index: usize, argument: &Json, request: LinkRequest<'_>) -> Result<(), String> {
@@ -138,6 +141,10 @@ impl CalcLink {
 
     fn inner_links(&self) -> impl Iterator<Item = &Arc<dyn LinkSupport>> {
         self.sources.iter().map(|(_, source)| source).chain(&self.out)
+    }
+
+    fn time_link(&self) -> Option<&dyn LinkSupport> {
+        self.sources.iter().find(|(index, _)| Some(*index) == self.time_source).map(|(_, source)| &**source)
     }
 
     /// Reads the arguments, computes the value from `self.value`, and raises the link's own alarms.
@@ -175,7 +182,11 @@ impl LinkSupport for CalcLink {
     }
 
     fn time(&self) -> Option<crate::time::TimeStamp> {
-        self.sources.iter().find(|source| Some(source.0) == self.time_source)?.1.time()
+        self.time_link()?.time()
+    }
+
+    fn tag(&self) -> Option<u64> {
+        self.time_link()?.tag()
     }
 
     fn metadata(&self) -> Option<Metadata> {

@@ -91,6 +91,12 @@ pub trait LinkSupport: Send + Sync {
         None
     }
 
+    /// The user tag that goes with that time stamp, if the link carries one.
+    #[doc(hidden)]
+    fn tag(&self) -> Option<u64> {
+        None
+    }
+
     /// The target's units, precision and limits.
     fn metadata(&self) -> Option<Metadata> {
         None

@@ -138,12 +138,29 @@ impl Cycle {
 
     fn stamp_selected_time(&mut self, conditions: &Conditions) {
         if conditions.tsel.live().is_some_and(|wire| wire.options().contains(Options::TIME_STAMP)) {
-            return self.copy_time(&conditions.tsel);
+            return self.copy_time_and_tag(&conditions.tsel);
         }
         let _alarm_is_raised = self.read_into(&conditions.tsel, &conditions.tse);
         // There is no event receiver, so as in Base any other TSE leaves the stamp alone.
         if matches!(conditions.tse.get(), 0 | -1) {
             self.record.set_time(self.now());
+        }
+    }
+
+    /// Sets UTAG, if the record has a TSE, a TSEL or anything else that makes room for it.
+    #[doc(hidden)]
+    pub fn set_tag(&mut self, tag: u64) {
+        if let Some(conditions) = self.record.conditions.get() {
+            conditions.utag.set(tag);
+        }
+    }
+
+    /// As in Base, the user tag comes with the time stamp through TSEL and SIOL, but not through INP.
+    pub(super) fn copy_time_and_tag(&mut self, link: &Link) {
+        self.copy_time(link);
+        let own = link.target().map(|target| target.conditions.or_defaults().utag.get());
+        if let Some(tag) = own.or_else(|| link.with_support(|support| support.tag())?) {
+            self.set_tag(tag);
         }
     }
 

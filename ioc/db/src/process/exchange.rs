@@ -186,6 +186,7 @@ impl Cycle {
     #[cold]
     fn stamp_as_device(&mut self, path: Path<'_>) {
         match (self.address_direction(), path.link.is_constant()) {
+            (Direction::In, false) if path.is_simulated => self.copy_time_and_tag(path.link),
             (Direction::In, false) => self.copy_time(path.link),
             _ if path.is_simulated => self.record.set_time(self.now()),
             _ => {}

@@ -9,6 +9,7 @@ use crate::kind::{FIRST_OWN, Flags, Shape};
 use crate::link::MAX_LINK_TEXT;
 use crate::menus::{FieldType, Severity, Status, YesNo};
 use crate::monitor::Events;
+use crate::records::Mbbo;
 use crate::store::{Access, Atom, Cell, Samples, text_of};
 use crate::value::{ShortText, Values, ValuesMut, until_nul};
 
@@ -57,7 +58,12 @@ impl Channel {
             None => self.record.body.states()?.find(name),
         };
         let by_number = || u16::try_from(number::parse_u64(name, Radix::Auto).ok()?).ok();
-        by_name.or_else(|| by_number().filter(|&index| index < self.state_count()))
+        // As in Base, an mbbo alone takes a number with a fraction.
+        let by_real = || {
+            let is_mbbo = self.field().is_value() && self.record.fields::<Mbbo>().is_some();
+            number::parse_f64(name).ok().filter(|&real| is_mbbo && real >= 0.0).map(|real| real as u16)
+        };
+        by_name.or_else(|| by_number().or_else(by_real).filter(|&index| index < self.state_count()))
     }
 }
 
@@ -75,7 +81,7 @@ impl Cycle {
         let before = if let Cell::Number(atom) = cell { atom.bits() } else { 0 };
         let differs = match (field.shape, cell) {
             (_, Cell::Link(_)) => return Err(PutError::Refused("only a client or a CA link can change a link")),
-            (Shape::Array, _) if channel.field_type() != FieldType::String && has_empty_string(values) => {
+            (Shape::Array, _) if values.lacks_a_number(channel.field_type()) => {
                 return Err(ConvertError::NotANumber.into());
             }
             (Shape::Array, Cell::Array(array)) => {
@@ -170,11 +176,6 @@ fn store_number(channel: Channel, atom: Atom<'_>, values: Values<'_>) -> Result<
         _ => atom.set_bits(bits),
     }
     Ok(differs)
-}
-
-/// As in Base, an empty string is zero to a scalar, but no number to an array.
-fn has_empty_string(values: Values<'_>) -> bool {
-    matches!(values, Values::String(texts) if texts.iter().any(|text| text.as_bytes().is_empty()))
 }
 
 fn store_samples(samples: &Samples, values: Values<'_>) -> Result<(), ConvertError> {

@@ -81,15 +81,15 @@ impl Compress {
     }
 
     fn read<'a>(&self, input: &'a mut [f64], cycle: &mut Cycle) -> Result<&'a mut [f64], Failed> {
+        let previous_capacity = self.inpn.get();
+        if cycle.shape_of(&self.inp).is_some() && self.inpn.update(input.len() as i32) && previous_capacity != 0 {
+            self.reset();
+        }
         let mut count = 0;
         cycle.read_values(&self.inp, FieldType::Double, input.len(), &mut |values, _| {
             count = values.len();
             convert(values, ValuesMut::Double(input), 0)
         })?;
-        let previous_capacity = self.inpn.get();
-        if !self.inp.is_constant() && self.inpn.update(input.len() as i32) && previous_capacity != 0 {
-            self.reset();
-        }
         if count == 0 { Err(cycle.fail(Status::Link, None)) } else { Ok(&mut input[..count]) }
     }
 

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use rtioc_ca::shared::Complaints;
-use rtioc_db::{Cycle, Database, Direction, FieldType, OwnedValues, Values, convert, read_together};
+use rtioc_ca::shared::{Complaints, Conversion};
+use rtioc_db::{Cycle, Database, Direction, OwnedValues, Values, read_together};
 use rtioc_syntax::link::Process;
 
-use super::link::{Link, Outgoing, PRECISION, View};
+use super::link::{Link, Outgoing, VALUE_PATHS, View, put_type};
 use super::session::Session;
 use crate::codec::{BitSet, Decoded, Order, Reader, Scalar, Type, Value, Writer, command, step};
 
@@ -235,7 +235,7 @@ impl Channel {
                 return Ok(());
             }
             let puts = self.flight.iter().flatten().filter_map(|(link, put)| Some((link, put.values.as_ref()?)));
-            let fields = puts.map(|(link, values)| self.encode(&of, link, values.as_values(), session.sender.order));
+            let fields = puts.map(|(link, values)| Self::encode(&of, link, values.as_values(), session.sender.order));
             match fields.collect::<Result<BTreeMap<_, _>, _>>() {
                 Ok(fields) => {
                     session.send(command::PUT, |writer| {
@@ -258,18 +258,10 @@ impl Channel {
     }
 
     /// The bit of the field that a link writes, and `values` in that field's type.
-    fn encode(&self, of: &Type, link: &Link, values: Values<'_>, order: Order) -> Result<(usize, Vec<u8>), String> {
-        let field = &link.settings.field;
-        let (base, node) = of.locate(field).ok_or("the PV has no such field")?;
-        let (bit, leaf) =
-            ["value.index", "value", "index"].iter().find_map(|path| node.locate(path)).unwrap_or((0, node));
-        let choices = self.of.as_ref().and_then(|of| self.value.at(of, field));
-        let choices = choices.and_then(|(of, node)| node.at(of, "value.choices").or(node.at(of, "choices")));
-        let state = match (values, choices) {
-            (Values::String([name]), Some((_, Value::Texts(all)))) => all.iter().position(|own| own == name.as_bytes()),
-            _ => None,
-        };
-        let state = state.map(|state| [state as i32]);
+    fn encode(of: &Type, link: &Link, values: Values<'_>, order: Order) -> Result<(usize, Vec<u8>), String> {
+        let (base, node) = of.locate(&link.settings.field).ok_or("the PV has no such field")?;
+        let (bit, leaf) = VALUE_PATHS.iter().find_map(|path| node.locate(path)).unwrap_or((0, node));
+        let state = link.state_named(values).map(|state| [state as i32]);
         let mut values = state.as_ref().map_or(values, |state| Values::Long(state));
         let mut bytes = Vec::new();
         let mut writer = Writer::new(&mut bytes, order);
@@ -293,9 +285,8 @@ impl Channel {
             }
             _ => return Err("the field holds no numbers or strings".into()),
         };
-        let mut converted =
-            OwnedValues::new(if scalar == Scalar::Bool { FieldType::Double } else { scalar.field_type() }, 0);
-        convert(values, converted.resized(values.len()), PRECISION).map_err(|cause| cause.to_string())?;
+        let mut converted = OwnedValues::new(put_type(scalar), 0);
+        Conversion::PVA.write(values, converted.resized(values.len())).map_err(|cause| cause.to_string())?;
         match (scalar, converted.as_values()) {
             (Scalar::Bool, Values::Double(all)) => all.iter().for_each(|&number| _ = writer.u8((number != 0.0).into())),
             (_, elements) => _ = writer.elements(elements),
@@ -306,7 +297,7 @@ impl Channel {
     /// Shows a link the present state, and has its record processed if it asks for that.
     fn publish(&mut self, index: usize, is_news_of_connection: bool, context: &mut Context) {
         let Entry { link, has_complained, .. } = &mut self.entries[index];
-        let view = self.of.as_ref().map(|of| View::new(of, &self.value, &link.settings.field));
+        let view = self.of.as_ref().map(|of| View::new(of, &self.value, &link.settings));
         let is_useless = view.as_ref().is_some_and(|view| !view.has_values()) && link.direction != Direction::Forward;
         if is_useless && !std::mem::replace(has_complained, true) {
             context.complain(link, "the PV has no numbers or strings in that field");

@@ -4,20 +4,21 @@ use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 
+use rtioc_ca::shared::Conversion;
 use rtioc_db::{
     Cycle, Database, Direction, FieldType, LinkFault, LinkRequest, LinkSupport, Metadata, OwnedValues, Range, Record,
-    Severity, Shape, ShortText, Stamp, Status, TakeValues, TimeStamp, Values,
+    Severity, Shape, ShortText, Stamp, Status, TakeValues, TextStore, TimeStamp, Values,
 };
 use rtioc_rt::completions::{Completions, Ticket};
 use rtioc_rt::triple_buffer::{AllHeld, TripleBuffer};
 
-use super::Hub;
 use super::settings::Settings;
 use super::worker::Order;
-use crate::codec::{Type, Value};
+use super::{Hub, messages};
+use crate::codec::{Scalar, Type, Value};
 
-/// The digits after the point when a real becomes text.
-pub const PRECISION: u16 = 6;
+/// Where the value is within a link's field, in the order of looking.
+pub const VALUE_PATHS: [&str; 4] = ["value.index", "value", "index", ""];
 
 pub struct Link {
     pub settings: Settings,
@@ -25,6 +26,8 @@ pub struct Link {
     pub direction: Direction,
     pub completions: Completions,
     field: &'static str,
+    /// The alarm's message while there is no connection.
+    disconnected: Option<&'static TextStore>,
     hub: Arc<Hub>,
     itself: Weak<Self>,
     /// Only the worker writes it. `None` while there is no connection.
@@ -40,7 +43,11 @@ pub struct View {
     /// `None` if the PV has no such field, or it holds no numbers or strings.
     values: Option<Arc<OwnedValues>>,
     states: Option<Vec<ShortText>>,
+    /// The type that a put must become, and the most elements that it takes. `None` if it takes any.
+    put_shape: Option<(FieldType, usize)>,
     stamp: Stamp,
+    message: Option<&'static TextStore>,
+    tag: u64,
     metadata: Metadata,
 }
 
@@ -65,12 +72,16 @@ pub struct Outgoing {
 
 impl Link {
     pub fn new(hub: Arc<Hub>, settings: Settings, request: LinkRequest<'_>) -> Arc<Self> {
+        if settings.copies_time {
+            request.db.channel_of(request.record, "UTAG").inspect(|tag| tag.prepare_for_reading());
+        }
         Arc::new_cyclic(|itself| Self {
             settings,
             record: request.record,
             direction: request.direction,
             completions: Completions::default(),
             field: request.field.name,
+            disconnected: messages::keep(format!("{} Disconn", request.field.name).as_bytes()),
             hub,
             itself: itself.clone(),
             view: TripleBuffer::new(|| None),
@@ -91,6 +102,11 @@ impl Link {
         let most = sizes.map(|source| source.capacity() * source.field_type().size()).fold(ShortText::SIZE, usize::max);
         let slot = || Slot { bytes: vec![1; most], field_type: None, count: 0, sequence: 0, ticket: Ticket::default() };
         self.slot.get_or_init(|| TripleBuffer::new(slot));
+    }
+
+    /// The state of the target that a put of `values` names.
+    pub fn state_named(&self, values: Values<'_>) -> Option<usize> {
+        self.view.shown().as_ref()?.state_named(values)
     }
 
     pub fn show(&self, view: Option<View>) {
@@ -133,8 +149,8 @@ impl Link {
 
     fn put(&self, values: Option<Values<'_>>, completes: bool) -> Result<(), LinkFault> {
         let puts = self.slot.get().filter(|_| self.hub.is_running()).ok_or(LinkFault)?;
-        let has_target = self.view.shown().as_ref().map(|view| view.values.is_some() || values.is_none());
-        if !has_target.unwrap_or(self.settings.retries) {
+        let is_taken = self.view.shown().as_ref().map(|view| values.is_none_or(|values| view.takes(values)));
+        if !is_taken.unwrap_or(self.settings.retries) {
             return Err(LinkFault);
         }
         let filled = puts.write(|slot| {
@@ -156,19 +172,22 @@ impl Link {
 impl LinkSupport for Link {
     fn read(&self, cycle: &mut Cycle, wanted: FieldType, take: &mut TakeValues<'_>) -> Result<Stamp, LinkFault> {
         let held = self.view.shown();
-        let view = held.as_deref().ok_or(LinkFault)?;
-        match (view.values.as_ref().ok_or(LinkFault)?.as_values(), &view.states) {
-            (Values::Long(&[state]), Some(states)) if wanted == FieldType::String => {
-                let name = states.get(state as usize).copied();
-                take(Values::String(&[name.unwrap_or_else(|| ShortText::format(format_args!("{state}")))]), PRECISION)?;
+        let Some(view) = held.as_deref() else {
+            // With the last value's stamp, an archiver would drop the sample that shows the loss.
+            if self.settings.copies_time {
+                cycle.record().set_time(cycle.now());
             }
-            (values, _) => take(values, PRECISION)?,
-        }
+            cycle.raise_with(Status::Link, Severity::Invalid, self.disconnected);
+            return Err(LinkFault);
+        };
+        let values = view.values.as_ref().ok_or(LinkFault)?.as_values();
+        Conversion::PVA.read(values, || view.name_of_state(), wanted, take)?;
         if self.settings.passes.is_some_and(|least| view.stamp.severity >= least) {
-            cycle.raise(Status::Link, view.stamp.severity);
+            cycle.raise_with(Status::Link, view.stamp.severity, view.message);
         }
         if self.settings.copies_time {
             cycle.record().set_time(view.stamp.time);
+            cycle.set_tag(view.tag);
         }
         Ok(view.stamp)
     }
@@ -205,6 +224,10 @@ impl LinkSupport for Link {
         self.view.shown().as_ref().map(|view| view.stamp.time)
     }
 
+    fn tag(&self) -> Option<u64> {
+        self.view.shown().as_ref().map(|view| view.tag)
+    }
+
     fn metadata(&self) -> Option<Metadata> {
         self.view.shown().as_ref().map(|view| view.metadata)
     }
@@ -225,9 +248,10 @@ impl fmt::Display for Link {
 }
 
 impl View {
-    /// What a link to `field` sees of a PV.
-    pub fn new(of: &Type, whole: &Value, field: &str) -> Self {
-        let node = whole.at(of, field);
+    /// What a link with these settings sees of a PV.
+    pub fn new(of: &Type, whole: &Value, settings: &Settings) -> Self {
+        let node = whole.at(of, &settings.field);
+        let leaf = of.locate(&settings.field).and_then(|(_, of)| VALUE_PATHS.iter().find_map(|path| of.locate(path)));
         let part = |path| node.and_then(|(of, node)| node.at(of, path)).map(|(_, part)| part);
         let range = |low, high, unset: Range| {
             let limit = |path, unset| part(path).and_then(Value::number).unwrap_or(unset);
@@ -238,18 +262,25 @@ impl View {
         let seconds = whole_number("timeStamp.secondsPastEpoch").saturating_sub(TimeStamp::EPOCH);
         let time = u32::try_from(seconds).map(|s| TimeStamp::new(s, whole_number("timeStamp.nanoseconds") as u32));
         let severity = u16::try_from(whole_number("alarm.severity")).ok().and_then(Severity::from_index);
-        let states = match part("value.choices").or(part("choices")) {
-            Some(Value::Texts(names)) => Some(names.iter().map(|name| ShortText::new(name)).collect()),
+        let severity = severity.unwrap_or(Severity::Invalid);
+        let states = match (part("value.choices").or(part("choices")), leaf) {
+            (Some(Value::Texts(names)), _) => Some(names.iter().map(|name| ShortText::new(name)).collect()),
+            (_, Some((_, Type::Scalar(Scalar::Bool)))) => Some(vec![ShortText::new(b"false"), ShortText::new(b"true")]),
             _ => None,
         };
+        let message = part("alarm.message").filter(|_| settings.passes.is_some_and(|least| severity >= least));
         Self {
-            values: ["value.index", "value", "index", ""].into_iter().find_map(part).and_then(Value::elements),
+            values: VALUE_PATHS.into_iter().find_map(part).and_then(Value::elements),
             states,
-            stamp: Stamp {
-                severity: severity.unwrap_or(Severity::Invalid),
-                time: time.unwrap_or_default(),
-                ..Stamp::default()
+            put_shape: match leaf {
+                Some((_, Type::Scalar(scalar))) => Some((put_type(*scalar), 1)),
+                Some((_, Type::Array(scalar))) => Some((put_type(*scalar), usize::MAX)),
+                _ => None,
             },
+            message: message.and_then(Value::text).and_then(messages::keep),
+            // The field is a signed integer of 32 bits, but PVXS does not extend its sign.
+            tag: (whole_number("timeStamp.userTag") as u32).into(),
+            stamp: Stamp { severity, time: time.unwrap_or_default(), ..Stamp::default() },
             metadata: Metadata {
                 units: ShortText::new(part("display.units").and_then(Value::text).unwrap_or_default()),
                 precision: whole_number("display.precision") as i16,
@@ -264,4 +295,29 @@ impl View {
     pub fn has_values(&self) -> bool {
         self.values.is_some()
     }
+
+    fn state_named(&self, values: Values<'_>) -> Option<usize> {
+        let Values::String([name, ..]) = values else { return None };
+        self.states.as_ref()?.iter().position(|own| own == name)
+    }
+
+    fn name_of_state(&self) -> Option<ShortText> {
+        let state = match self.values.as_ref()?.as_values() {
+            Values::Long(&[index]) => usize::try_from(index).ok()?,
+            Values::UChar(&[truth]) => truth.into(),
+            _ => return None,
+        };
+        self.states.as_ref()?.get(state).copied()
+    }
+
+    /// Whether a put of `values` can be converted for the target.
+    fn takes(&self, values: Values<'_>) -> bool {
+        let converts = |(to, most)| Conversion::PVA.check(values.window(0, most), to).is_ok();
+        self.has_values() && (self.state_named(values).is_some() || self.put_shape.is_none_or(converts))
+    }
+}
+
+/// The type to which a put is converted. A truth value is true for any number but zero, however small.
+pub fn put_type(scalar: Scalar) -> FieldType {
+    if scalar == Scalar::Bool { FieldType::Double } else { scalar.field_type() }
 }
