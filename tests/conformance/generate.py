@@ -1,23 +1,28 @@
 """Writes random linked databases with random puts as .case files, and records EPICS Base's answers.
 
-The cases are synchronous, so their answers do not depend on timing. One that Base cannot run,
+The cases have no delays or scans, so their answers do not depend on timing. One that Base cannot run,
 or answers in two ways, is dropped.
 """
 
 import argparse
 import json
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import runner
+from crossings import Crossings
 
 CORE = "ai ao bi bo calc calcout longin longout mbbi mbbo stringin stringout fanout waveform".split()
 REST = "sel dfanout compress subArray aai aao int64in int64out mbbiDirect mbboDirect histogram lsi lso printf".split()
 # Base merges queued string and array events, depending on timing, so these get no monitor.
 COALESCED = "stringin stringout waveform aai aao subArray compress histogram lsi lso printf".split()
+TEXTS = "stringin stringout lsi lso printf".split()
+ARRAYS = "waveform aai aao subArray compress histogram".split()
+# Base hides a put to a printf, and lets one to a compress overwrite the oldest values.
+NOT_WRITTEN = ["printf", "compress"]
 SEVERITY = ["NO_ALARM", "MINOR", "MINOR", "MAJOR", "MAJOR", "INVALID"]
 STATES = "ZR ON TW TH FR".split()
 
@@ -29,6 +34,8 @@ class Database:
         self.random = random.Random(seed)
         self.pick = self.random.choice
         self.types = {f"r{i}": self.pick(types) for i in range(self.random.randint(3, 7))}
+        # Base hides the failure of a subArray's input.
+        self.window_sources = {name: self.value_of_other(name, TEXTS) for name in self.types}
         self.fields = {name: self.draw_fields(name, kind) for name, kind in self.types.items()}
 
     def small(self) -> int:
@@ -40,11 +47,18 @@ class Database:
     def other(self, name: str) -> str:
         return self.pick([n for n in self.types if n != name])
 
-    def link(self, name: str) -> str:
+    def value_of_other(self, name: str, avoided: Sequence[str]) -> str:
+        """Another record's value; but for the avoided types, a plain number among its fields."""
+        other = self.other(name)
+        return other + ".DISV" * (self.types[other] in avoided)
+
+    def link(self, name: str, avoided: Sequence[str] = (), may_fail: bool = True) -> str:
         if self.random.random() < 0.2:
             return str(self.small())
         field = self.pick([""] * 12 + [".PHAS", ".DISV", ".DESC"])
-        return f"{self.other(name)}{field} {self.pick(['NPP', 'PP'])} {self.pick(['NMS', 'NMS', 'MS', 'MSS', 'MSI'])}"
+        target = self.other(name) + field if field else self.value_of_other(name, avoided)
+        process = self.pick(["NPP", "PP"]) if may_fail else "NPP"
+        return f"{target} {process} {self.pick(['NMS', 'NMS', 'MS', 'MSS', 'MSI'])}"
 
     def expression(self, depth: int = 2) -> str:
         if depth == 0 or self.random.random() < 0.2:
@@ -68,6 +82,13 @@ class Database:
         def link(*names: str) -> Fields:
             return {n: self.link(name) for n in names}
 
+        def output_link(*names: str) -> Fields:
+            return {n: self.link(name, NOT_WRITTEN) for n in names}
+
+        def sure_link(*names: str) -> Fields:
+            """For the inputs whose failure Base hides: SIML, SVL, and those of a sel."""
+            return {n: self.link(name, TEXTS + ARRAYS, may_fail=False) for n in names}
+
         def limits(number: Callable[[], float]) -> Fields:
             values = dict(zip(["LOLO", "LOW", "HIGH", "HIHI"], sorted(number() for _ in range(4))))
             return {
@@ -79,7 +100,7 @@ class Database:
             }
 
         invalid = {"IVOA": pick(["Continue normally", "Don't drive outputs", "Set output to IVOV"]), "IVOV": small()}
-        output = {**link("DOL", "OUT"), "OMSL": "closed_loop", **invalid}
+        output = {**link("DOL"), **output_link("OUT"), "OMSL": "closed_loop", **invalid}
         raw = {"DTYP": "Raw Soft Channel"}
         scaling = {
             "LINR": pick(["SLOPE", "LINEAR"]),
@@ -108,12 +129,14 @@ class Database:
         inputs = link("INPA", "INPB", "INPC")
         selection = {"SELM": pick(["All", "Specified", "Mask"]), "SELN": pick([0, 1, 2, 3])}
         simulation = (
-            {"SIML": self.other(name), "SIOL": self.link(name), "SIMS": pick(SEVERITY)}
+            {"SIML": self.value_of_other(name, TEXTS + ARRAYS), **output_link("SIOL"), "SIMS": pick(SEVERITY)}
             if self.random.random() < 0.15
             else {}
         )
         simulation = {} if set(self.types.values()) <= set(CORE) else simulation
         array = {"FTVL": pick(["DOUBLE", "LONG", "SHORT", "FLOAT"])}
+        window_source = self.window_sources[name]
+        has_elements = self.types.get(window_source) in ARRAYS
         choices: dict[str, tuple[Fields, Fields]] = {
             "ai": (
                 {},
@@ -139,7 +162,7 @@ class Database:
                 {"CALC": self.expression(), "OCAL": self.expression()},
                 {
                     **inputs,
-                    **link("OUT"),
+                    **output_link("OUT"),
                     **limits(real),
                     **invalid,
                     "DOPT": "Use OCAL",
@@ -159,8 +182,16 @@ class Database:
             "stringin": ({}, {**link("INP"), **posting, "VAL": small()}),
             "stringout": ({}, {**output, **posting, "VAL": small()}),
             "lsi": ({}, posting),
-            "lso": ({}, {"DOL": self.other(name), "OUT": self.other(name) + " PP", "OMSL": "closed_loop", **posting}),
-            "printf": ({"FMT": pick(["%d", "%5.2f", "%s", "%d.%d", "%x"]), **link("INP0", "INP1")}, link("OUT")),
+            "lso": (
+                {},
+                {
+                    "DOL": self.other(name),
+                    "OUT": self.value_of_other(name, NOT_WRITTEN) + " PP",
+                    "OMSL": "closed_loop",
+                    **posting,
+                },
+            ),
+            "printf": ({"FMT": pick(["%d", "%5.2f", "%s", "%d.%d", "%x"]), **link("INP0", "INP1")}, output_link("OUT")),
             "fanout": (
                 {},
                 {
@@ -171,11 +202,14 @@ class Database:
                     "SHFT": pick([0, 1]),
                 },
             ),
-            "dfanout": ({}, {**link("OUTA", "OUTB", "DOL"), "OMSL": "closed_loop", **selection, **limits(real)}),
+            "dfanout": (
+                {},
+                {**link("DOL"), **output_link("OUTA", "OUTB"), "OMSL": "closed_loop", **selection, **limits(real)},
+            ),
             "sel": (
                 {},
                 {
-                    **inputs,
+                    **sure_link("INPA", "INPB", "INPC"),
                     **link("NVL"),
                     **limits(real),
                     "SELN": pick([0, 1, 2]),
@@ -184,10 +218,10 @@ class Database:
             ),
             "waveform": ({**array, "NELM": pick([1, 3, 5])}, {**link("INP"), "MPST": "On Change", "APST": "On Change"}),
             "aai": ({**array, "NELM": pick([1, 3, 5])}, link("INP")),
-            "aao": ({**array, "NELM": pick([1, 3, 5])}, link("OUT")),
+            "aao": ({**array, "NELM": pick([1, 3, 5])}, output_link("OUT")),
             "subArray": (
-                {**array, "MALM": 5, "INP": self.other(name)},
-                {"NELM": pick([1, 2, 3]), "INDX": pick([1, 2])},
+                {**array, "MALM": 5, "INP": window_source},
+                {"NELM": pick([1, 2, 3]), **({"INDX": pick([1, 2])} if has_elements else {})},
             ),
             "compress": (
                 {"NSAM": pick([1, 3]), "INP": self.other(name)},
@@ -197,7 +231,7 @@ class Database:
                     "ALG": pick(["N to 1 High Value", "N to 1 Average", "Average", "Circular Buffer", "N to 1 Median"]),
                 },
             ),
-            "histogram": ({"NELM": 4, "ULIM": 12}, {**link("SVL"), "LLIM": 2, "MDEL": 1}),
+            "histogram": ({"NELM": 4, "ULIM": 12}, {**sure_link("SVL"), "LLIM": 2, "MDEL": 1}),
         }
         always, sometimes = choices[kind]
         common = {"FLNK": self.other(name), "DESC": small()}
@@ -209,7 +243,12 @@ class Database:
             "UDFS": pick(SEVERITY),
             "ACKT": "NO",
         }
-        return {**always, **self.some({**sometimes, **common}, 0.55), **self.some(rare, 0.1)}
+        fields = {**always, **self.some({**sometimes, **common}, 0.55), **self.some(rare, 0.1)}
+        if kind == "subArray" and not has_elements:  # Base shows old elements in a window beyond a scalar
+            fields.pop("NELM", None)
+        if kind == "compress" and fields["NSAM"] == 1:  # Base reads a value from such a LIFO while it is empty
+            fields.pop("BALG", None)
+        return fields
 
     def some(self, fields: Fields, share: float) -> Fields:
         return {k: v for k, v in fields.items() if self.random.random() < share}
@@ -219,7 +258,7 @@ class Database:
         roll = self.random.random()
         if self.types[name] == "compress":
             return f"write {name}.PROC 1"
-        if roll < 0.3:
+        if roll < 0.3 or self.types[name] == "printf" and roll >= 0.5:
             return f"put {name}.PROC 1"
         if roll < 0.5 and self.fields[name]:  # a setting, links included, drawn afresh
             fixed = ["DTYP", "PINI"] + ["INPA", "INPB", "INPC", "OUT"] * (self.types[name] == "calcout")
@@ -251,12 +290,18 @@ def main() -> None:
     parser.add_argument("count", type=int)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--core", action="store_true", help="only " + " ".join(CORE))
+    parser.add_argument("--crossings", action="store_true", help="unlike records, joined by database, CA and CP links")
+    parser.add_argument("--pva", action="store_true", help="likewise, joined by pva links")
+    parser.add_argument("--jobs", type=int, default=6)
     args = parser.parse_args()
     args.folder.mkdir(parents=True, exist_ok=True)
     cases = [args.folder / f"{args.seed}-{i:04}.case" for i in range(args.count)]
     for case in cases:
-        case.write_text(Database(case.stem, CORE if args.core else CORE + REST).case("A random database."))
-    with ThreadPoolExecutor(6) as pool:
+        if args.crossings or args.pva:
+            case.write_text(Crossings(case.stem, args.pva).case("Random values cross links."))
+        else:
+            case.write_text(Database(case.stem, CORE if args.core else CORE + REST).case("A random database."))
+    with ThreadPoolExecutor(args.jobs) as pool:
         dropped = [(case, why) for case, why in zip(cases, pool.map(runner.record, cases)) if why]
     for case, why in dropped:
         print(why)
