@@ -7,6 +7,7 @@ or answers in two ways, is dropped.
 import argparse
 import json
 import random
+import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -279,8 +280,12 @@ class Database:
         ]
         dump = "dump " + " ".join(self.types)
         scalars = [n for n, kind in self.types.items() if kind not in COALESCED]
-        monitors = [f"monitor {name} {self.pick(['value', 'log', 'alarm', 'value alarm'])}" for name in scalars]
-        steps = [dump, *monitors] + [line for _ in range(10) for line in (self.put(), dump)]
+        masks = {name: self.pick(["value", "log", "alarm", "value alarm"]) for name in scalars}
+        puts = [self.put() for _ in range(10)]
+        # Base's event of an mbbo has the state at delivery, which a link may have written meanwhile.
+        written = re.findall(r'(?:OUT[AB]?|SIOL),? "(\w+) ', "\n".join(records + puts))
+        monitors = [f"monitor {n} {mask}" for n, mask in masks.items() if self.types[n] != "mbbo" or n not in written]
+        steps = [dump, *monitors] + [line for put in puts for line in (put, dump)]
         return "\n".join([f"# {title}", "--- main.db", *records, "--- steps", *steps, ""])
 
 
