@@ -24,6 +24,8 @@ TEXTS = "stringin stringout lsi lso printf".split()
 ARRAYS = "waveform aai aao subArray compress histogram".split()
 # Base hides a put to a printf, and lets one to a compress overwrite the oldest values.
 NOT_WRITTEN = ["printf", "compress"]
+# What Base makes of NaN, or of too large a real, in an integer. Only playing a case shows whether it comes to that.
+MOST_NEGATIVE = re.compile(r"214748364[89]|2\.147484e\+09|9\.22337\d*e\+18")
 SEVERITY = ["NO_ALARM", "MINOR", "MINOR", "MAJOR", "MAJOR", "INVALID"]
 STATES = "ZR ON TW TH FR".split()
 
@@ -249,7 +251,16 @@ class Database:
             fields.pop("NELM", None)
         if kind == "compress" and fields["NSAM"] == 1:  # Base reads a value from such a LIFO while it is empty
             fields.pop("BALG", None)
+        if kind == "mbbiDirect" and "INP" in fields:  # Base hides the failure of its raw input
+            fields["INP"] = self.diverted(fields["INP"], TEXTS + ARRAYS).replace(" PP ", " NPP ")
+        if kind == "aao" and "OUT" in fields:  # Base raises no alarm when a long string is given no element
+            fields["OUT"] = self.diverted(fields["OUT"], ["lsi", "lso"])
         return fields
+
+    def diverted(self, link: str, avoided: Sequence[str]) -> str:
+        """The link, led to a plain number instead if it leads to the value of an avoided type."""
+        target, _, modifiers = link.partition(" ")
+        return f"{target}.DISV {modifiers}" if self.types.get(target) in avoided else link
 
     def some(self, fields: Fields, share: float) -> Fields:
         return {k: v for k, v in fields.items() if self.random.random() < share}
@@ -289,6 +300,12 @@ class Database:
         return "\n".join([f"# {title}", "--- main.db", *records, "--- steps", *steps, ""])
 
 
+def record(case: Path) -> str:
+    """Why the case must be dropped, if it must."""
+    why = runner.record(case)
+    return why or (f"{case}: Base makes an integer of NaN" if MOST_NEGATIVE.search(case.read_text()) else "")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -307,7 +324,7 @@ def main() -> None:
         else:
             case.write_text(Database(case.stem, CORE if args.core else CORE + REST).case("A random database."))
     with ThreadPoolExecutor(args.jobs) as pool:
-        dropped = [(case, why) for case, why in zip(cases, pool.map(runner.record, cases)) if why]
+        dropped = [(case, why) for case, why in zip(cases, pool.map(record, cases)) if why]
     for case, why in dropped:
         print(why)
         case.unlink()
