@@ -283,8 +283,11 @@ impl Cycle {
 
     /// Processes the target of a PP link. As in Base, the link fails if the target's own input or output does.
     pub(crate) fn process_linked(&mut self, target: &'static Record) -> Result<(), LinkFault> {
+        // In a loop of links, an outer link may still be waiting for what the flag says now.
+        let outer_failure = target.has_failed.get();
         target.has_failed.set(false);
         let is_sound = self.process_target(target) && !target.has_failed.get();
+        target.has_failed.set(outer_failure);
         is_sound.then_some(()).ok_or(LinkFault)
     }
 

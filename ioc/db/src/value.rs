@@ -272,12 +272,18 @@ macro_rules! elements {
     )*};
 }
 
+/// For the types below 32 bits, which wrap. A saturated number would wrap to -1.
+#[inline]
+fn low_bits(value: f64) -> i32 {
+    if value < f64::from(i32::MAX) + 1.0 { value as i32 } else { 0 }
+}
+
 elements! {
     String ShortText = |value| crate::convert::format_f64(value, crate::convert::DEFAULT_PRECISION),
-    Char i8 = |value| value as i32 as i8,
-    UChar u8 = |value| value as i32 as u8,
-    Short i16 = |value| value as i32 as i16,
-    UShort u16 = |value| value as i32 as u16,
+    Char i8 = |value| low_bits(value) as i8,
+    UChar u8 = |value| low_bits(value) as u8,
+    Short i16 = |value| low_bits(value) as i16,
+    UShort u16 = |value| low_bits(value) as u16,
     Long i32 = |value| value as i32,
     ULong u32 = |value| value as i64 as u32,
     Int64 i64 = |value| value as i64,

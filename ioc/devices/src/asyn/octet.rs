@@ -354,7 +354,7 @@ impl Fetcher {
         loop {
             self.bell.wait(None);
             for (octet, channel) in lock(&self.all).iter().filter(|entry| entry.0.must_fetch.update(false)) {
-                let command = channel.read(FieldType::String, 1, |values, _| match values {
+                let command = channel.refreshed().read(FieldType::String, 1, |values, _| match values {
                     Values::String([text]) => escape::unescape(text.as_bytes()).into_owned(),
                     _ => Vec::new(),
                 });
