@@ -93,6 +93,8 @@ def test_every_record_type_has_the_structure_the_values_and_the_updates_that_pvx
                 # A connection's updates keep their order, so this one follows whatever the put caused.
                 server.pva.put("marker", len(told[kind]) + 10 * list(TYPES).index(kind))
                 marker.next()
+                # The client may hand the marker over ahead of an update that came before it.
+                server.pva.in_order.sync()
                 while not monitors[kind].queue.empty():
                     told[kind].append(plain(monitors[kind].next()))
         return told

@@ -293,8 +293,9 @@ class Database:
         scalars = [n for n, kind in self.types.items() if kind not in COALESCED]
         masks = {name: self.pick(["value", "log", "alarm", "value alarm"]) for name in scalars}
         puts = [self.put() for _ in range(10)]
-        # Base's event of an mbbo has the state at delivery, which a link may have written meanwhile.
+        # Base's event of an mbbo has the state at delivery, which a link may have written or fetched meanwhile.
         written = re.findall(r'(?:OUT[AB]?|SIOL),? "(\w+) ', "\n".join(records + puts))
+        written += [name for name, fields in self.fields.items() if "DOL" in fields and "OMSL" in fields]
         monitors = [f"monitor {n} {mask}" for n, mask in masks.items() if self.types[n] != "mbbo" or n not in written]
         steps = [dump, *monitors] + [line for put in puts for line in (put, dump)]
         return "\n".join([f"# {title}", "--- main.db", *records, "--- steps", *steps, ""])
